@@ -1,0 +1,134 @@
+"""From a call's arguments to a checked problem, and a copy of the solver that holds the call's values."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import broadcast, check_finite, check_range
+from .._part import Declared, Part, coerce, own_tensors, rebuild
+from .._tensors import as_tensor, like, working_dtype
+from ..operators import Dense, Operator
+from ..operators.base import as_matrix
+
+if TYPE_CHECKING:
+    from .solver import Solver
+
+_SKIP = " (remove or fill that entry, or pass validate=False to mark its problem NONFINITE)"
+
+
+def override(solver: "Solver", values: Mapping[str, Any]) -> "Solver":
+    """Return a shallow copy of ``solver`` with hyperparameters, or whole parts, replaced by name."""
+    for name, value in values.items():
+        if name in solver._modules and isinstance(value, Part):
+            solver = solver._replace(_modules={**solver._modules, name: value})
+    rest = {name: v for name, v in values.items() if not (name in solver._modules and isinstance(v, Part))}
+    if not rest:
+        return solver
+    parts = list(_open_parts(solver))
+    changes: dict[int, dict[str, Any]] = {}
+    for name, value in rest.items():
+        owners = [solver] if name in solver._declared else [part for part in parts if name in part._declared]
+        if len(owners) != 1:
+            known = sorted({known for part in parts for known in part._declared})
+            cause = "belongs to several of its parts" if owners else "is not one of its options or hyperparameters"
+            raise TypeError(f"{name!r} cannot be set in a call to {type(solver).__name__}: it {cause}, {known}.")
+        changes.setdefault(id(owners[0]), {})[name] = coerce(name, value)
+    return rebuild(solver, lambda part: changes.get(id(part), {}))
+
+
+def _open_parts(module: nn.Module) -> Iterator[Part]:
+    if isinstance(module, Part):
+        yield module
+    if not getattr(module, "_sealed", False):
+        for child in module.children():
+            yield from _open_parts(child)
+
+
+def prepare(
+    solver: "Solver", y: Any, A: Any, x0: Any, validate: bool
+) -> tuple[Tensor, Operator, Tensor | None, tuple[int, ...]]:
+    """Check the inputs, and return y, A and x0 in one dtype, with the batch shape that they broadcast to."""
+    y = as_tensor(y, "y")
+    x0 = None if x0 is None else as_tensor(x0, "x0")
+    A = A if isinstance(A, Operator) else Dense._around(as_matrix(A, "A"))
+    batch = _check_shapes(solver, y, A, x0)
+    given = {"y": y, **({} if x0 is None else {"x0": x0})}
+    held = [*[("A", tensor) for _, tensor in A._tensors()], *solver._tensors()]
+    for name, tensor in [*given.items(), *held]:
+        if tensor.device != y.device and (tensor.ndim > 0 or tensor.device.type != "cpu"):
+            raise ValueError(
+                f"y is on {y.device} but {name} is on {tensor.device}; put them on one device with .to(device)."
+            )
+    if validate:
+        for name, tensor in given.items():
+            check_finite(name, tensor, _SKIP)
+        for _, tensor in A._tensors() if not A._is_constant() else ():
+            check_finite("A", tensor, _SKIP)
+        _check_values(solver)
+    # Hyperparameters and a warm start can make a problem complex, but they do not set its precision.
+    others = [*given.values(), *[getattr(part, name) for part in solver._parts() for name in part._declared]]
+    complex_values = any(v.is_complex() if isinstance(v, Tensor) else isinstance(v, complex) for v in others)
+    dtype = working_dtype(y.dtype, *A._dtypes(), *([torch.complex64] if complex_values else []))
+    y = y.to(dtype).resolve_conj()
+    x0 = None if x0 is None else x0.to(dtype).resolve_conj()
+    return y, A._for_call(dtype, y.device), x0, batch
+
+
+def resolve(solver: "Solver", y: Tensor, **attributes: Any) -> "Solver":
+    """Return a shallow copy whose hyperparameters are tensors of y's precision, on its device."""
+
+    def cast(declared: Declared, value: Any) -> Tensor:
+        return like(value, y) != 0 if declared.valid == "flag" else like(value, y)
+
+    return solver._map(cast, **attributes)
+
+
+def _check_values(solver: "Solver") -> None:
+    """Tensors can change after they are given, so each call checks them again."""
+    for part in solver._parts():
+        for name, declared in part._declared.items():
+            if getattr(part, name) is not None:
+                check_range(name, getattr(part, name), declared.valid)
+        part._check()
+
+
+def _check_shapes(solver: "Solver", y: Tensor, A: Operator, x0: Tensor | None) -> tuple[int, ...]:
+    if len(getattr(A, "shape", ())) < 2:
+        raise TypeError(f"{type(A).__name__} must have a shape (M, N); set it as an attribute or a property.")
+    *matrices, m, n = A.shape
+    dims = solver._signal_dims
+    if y.ndim < dims or y.shape[-1] != m:
+        hint = " Signals lie along the last axis: pass y.T." if y.ndim == 2 and y.shape[0] == m else ""
+        raise ValueError(
+            f"y has shape {list(y.shape)} but A has shape {list(A.shape)}; "
+            f"y must be [..., {'L, ' * (dims - 1)}{m}], one value per row of A.{hint}"
+        )
+    batch = broadcast("A", matrices, y.shape[:-dims])
+    if x0 is not None:
+        if x0.ndim < dims or x0.shape[-1] != n:
+            raise ValueError(f"x0 has shape {list(x0.shape)}; it must be [..., {n}], one value per column of A.")
+        batch = broadcast("x0", x0.shape[:-dims], batch)
+    return _check_hyperparameters(solver, n, batch)
+
+
+def _check_hyperparameters(module: nn.Module, n: int, batch: tuple[int, ...]) -> tuple[int, ...]:
+    if isinstance(module, Part):
+        for name, value in own_tensors(module).items():
+            declared = module._declared.get(name)
+            if declared is None:
+                continue
+            axis = value.ndim - 1 - declared.event_dims
+            sizes = {"coefficient": (1, n), "problem": (1,)}.get(declared.per or "")
+            if sizes and axis >= 0 and value.shape[axis] not in sizes:
+                own = ", K" * declared.event_dims
+                each = f"[{n}{own}] for one per coefficient, " if declared.per == "coefficient" else ""
+                raise ValueError(
+                    f"{name} has shape {list(value.shape)}; give one value, {each}or [B, 1{own}] for one per problem."
+                )
+            batch = broadcast(name, value.shape[: declared.batch_dims(value)], batch)
+        n = module._width(n)
+    for child in module.children():
+        batch = _check_hyperparameters(child, n, batch)
+    return batch

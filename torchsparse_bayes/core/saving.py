@@ -1,0 +1,178 @@
+"""One safetensors file per module: its tensors, and in the metadata a description of how to build it."""
+
+import dataclasses
+import hashlib
+import json
+import numbers
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._part import Part
+from .._version import __version__
+from .layer import Plan
+
+FORMAT = "torchsparse_bayes"
+FORMAT_VERSION = 1
+
+
+def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a solver, net, prior, penalty or operator to ``path``. A failure leaves an existing file whole.
+
+    >>> import tempfile, torchsparse_bayes as tsb
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tsb.save(tsb.Lasso(0.1), f"{folder}/lasso.safetensors")
+    ...     tsb.load(f"{folder}/lasso.safetensors")
+    Lasso(lam=0.1)
+    """
+    from safetensors.torch import save as serialise
+
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"save takes the module and then the path, got a {type(module).__name__} first.")
+    writer = _Writer()
+    description = json.dumps(
+        {
+            "module": writer.describe(module),
+            "state": {key: writer.describe(value) for key, value in module.state_dict(keep_vars=True).items()},
+        }
+    )
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "library_version": __version__,
+        "description": description,
+        "sha256": _digest(description, writer.tensors),
+    }
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist; create it first.")
+    scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(scratch, "wb") as file:
+            file.write(serialise(writer.tensors, metadata))
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Return the module that :func:`save` wrote, on the CPU. Nothing is unpickled."""
+    metadata, tensors = _read(Path(path))
+    description, reader = json.loads(metadata["description"]), _Reader(tensors, path)
+    module = reader.build(description["module"])
+    missing = sorted(module.state_dict().keys() ^ description["state"].keys())
+    if missing:
+        raise ValueError(f"{path} does not match this version's {type(module).__name__} in {missing}.")
+    for key, entry in description["state"].items():
+        owner, _, name = key.rpartition(".")
+        setattr(module.get_submodule(owner), name, reader.build(entry))
+    return module
+
+
+def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    from safetensors import SafetensorError, safe_open
+
+    with open(path, "rb") as file:
+        head = file.read(9)
+    if len(head) == 9 and head[8:] != b"{":
+        raise ValueError(f"{path} is not a safetensors file, so tsb.save did not write it. A checkpoint needs torch.load.")
+    try:
+        with safe_open(path, "pt") as content:
+            metadata = content.metadata() or {}
+            tensors = {name: content.get_tensor(name).clone() for name in content.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise ValueError(f"{path} is cut short or damaged ({error}); copy or save it again.") from error
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != FORMAT or not version.isdigit():
+        raise ValueError(f"{path} is a safetensors file that tsb.save did not write; open it with safetensors itself.")
+    if int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than {FORMAT_VERSION}, the last that this release reads; "
+            "upgrade torchsparse_bayes."
+        )
+    if metadata.get("sha256") != _digest(metadata.get("description", ""), tensors):
+        raise ValueError(f"{path} was altered or damaged after it was saved: its checksum is wrong. Save it again.")
+    return metadata, tensors
+
+
+def _digest(description: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy())
+    return digest.hexdigest()
+
+
+class _Writer:
+    """Turns modules into JSON values, and collects their tensors, each once."""
+
+    def __init__(self) -> None:
+        self.tensors: dict[str, Tensor] = {}
+        self.seen: list[Tensor] = []
+
+    def describe(self, value: Any) -> Any:
+        if value is None or isinstance(value, (bool, str)):
+            return value
+        if isinstance(value, numbers.Real):
+            return int(value) if isinstance(value, numbers.Integral) else float(value)
+        if isinstance(value, complex):
+            return {"complex": [value.real, value.imag]}
+        if isinstance(value, (list, tuple)) or type(value) is nn.ModuleList:
+            return [self.describe(item) for item in value]
+        if isinstance(value, Tensor):
+            return self._tensor(value)
+        if isinstance(value, Plan):
+            return {"plan": {name: self.describe(item) for name, item in dataclasses.asdict(value).items()}}
+        name = type(value).__name__
+        if Part._library.get(name) is not type(value):
+            raise TypeError(
+                f"tsb.save writes only this library's classes, and {name} is not one. Save module.state_dict() with "
+                "torch.save, and load it into a module that you build the same way."
+            )
+        arguments = {key: self.describe(item) for key, item in value._arguments().items()}
+        return {"class": name, "arguments": arguments, "training": value.training}
+
+    def _tensor(self, value: Tensor) -> dict[str, Any]:
+        index = next((i for i, seen in enumerate(self.seen) if seen is value), len(self.seen))
+        if index == len(self.seen):
+            self.seen.append(value)
+            data = value.detach().resolve_conj().cpu().clone(memory_format=torch.contiguous_format)
+            self.tensors[str(index)] = torch.view_as_real(data) if data.is_complex() else data
+        kind = "buffer" if not isinstance(value, nn.Parameter) else "parameter" if value.requires_grad else "frozen"
+        return {"tensor": str(index), "kind": kind, "is_complex": value.is_complex()}
+
+
+class _Reader:
+    """Builds what :class:`_Writer` described."""
+
+    def __init__(self, tensors: dict[str, Tensor], path: Any) -> None:
+        self.tensors, self.path = tensors, path
+        self.built: dict[str, Tensor] = {}
+
+    def build(self, entry: Any) -> Any:
+        if isinstance(entry, list):
+            return tuple(self.build(item) for item in entry)
+        if not isinstance(entry, dict):
+            return entry
+        if "complex" in entry:
+            return complex(*entry["complex"])
+        if "plan" in entry:
+            return Plan(**{name: self.build(item) for name, item in entry["plan"].items()})
+        if "tensor" in entry:
+            if entry["tensor"] not in self.built:
+                data = self.tensors[entry["tensor"]]
+                data = torch.view_as_complex(data) if entry["is_complex"] else data
+                wrapped = data if entry["kind"] == "buffer" else nn.Parameter(data, entry["kind"] == "parameter")
+                self.built[entry["tensor"]] = wrapped
+            return self.built[entry["tensor"]]
+        if entry["class"] not in Part._library:
+            raise ValueError(f"{self.path} holds a {entry['class']}, which is newer than this release; upgrade it.")
+        module = Part._library[entry["class"]](**{name: self.build(item) for name, item in entry["arguments"].items()})
+        module.training = entry["training"]
+        return module

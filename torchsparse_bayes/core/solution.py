@@ -1,0 +1,110 @@
+"""What a solve returns, and the warning when it falls short."""
+
+import enum
+import inspect
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Status(enum.IntEnum):
+    """What happened to one problem. Compare it with ``Solution.status``."""
+
+    CONVERGED = 0
+    COMPLETED = 1  # a net, or tol=0, ran its steps
+    MAX_ITER = 2
+    STALLED = 3
+    NOT_MIXED = 4
+    TARGET_MISSED = 5
+    DIVERGED = 6
+    NONFINITE = 7
+
+
+class ConvergenceWarning(UserWarning):
+    """Some problems of a call fell short. ``solve(...).status`` says which."""
+
+
+_ADVICE = {
+    Status.MAX_ITER: "reached max_iter={max_iter} before tol={tol:.2g}; raise max_iter or tol",
+    Status.STALLED: "cannot be brought to tol={tol:.2g} in {dtype}; raise tol or use double precision",
+    Status.NOT_MIXED: "have chains that did not mix; raise n_samples and burn_in",
+    Status.TARGET_MISSED: "missed the target; ask for a milder one",
+    Status.DIVERGED: "diverged; use smaller steps or blocks",
+    Status.NONFINITE: "hold NaN or inf; check those rows of the input",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The answer to a batch of problems, and how it was reached. A family's extras are attributes too.
+
+    Attributes:
+        x: ``[..., N]``.
+        status: ``[...]``, a :class:`Status` per problem.
+        n_iter: ``[...]``, the steps taken.
+        measure: ``[...]``, the final value that is compared with ``tol``.
+        objective: ``[...]``, or None if the solver has none.
+        backend: "torch" or "compiled", whichever ran.
+        history: ``[K, ...]``, the objective (or else the measure) after each step, if asked for.
+        iterates: ``[K, ..., N]``, x after each step, if asked for. A problem that has stopped repeats its last.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> solution = tsb.Lasso(1.0).solve(torch.tensor([3.0, 0.5]), torch.eye(2))
+    >>> solution.x, bool(solution.status == tsb.Status.CONVERGED)
+    (tensor([2., 0.]), True)
+    """
+
+    x: Tensor
+    status: Tensor
+    n_iter: Tensor
+    measure: Tensor
+    objective: Tensor | None
+    backend: str
+    history: Tensor | None = None
+    iterates: Tensor | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> Tensor:
+        """``[...]``, whether the status is ``CONVERGED``."""
+        return self.status == Status.CONVERGED
+
+    def __getattr__(self, name: str) -> Any:
+        extras = self.__dict__.get("extras", {})
+        if name not in extras:
+            raise AttributeError(f"This Solution has no {name!r}; its extras are {sorted(extras)}.")
+        return extras[name]
+
+    def __repr__(self) -> str:
+        parts = [f"x={list(self.x.shape)} {str(self.x.dtype).removeprefix('torch.')}"]
+        if self.status.numel() and not self.x.is_meta:
+            parts += [f"{count} {status.name}" for status, count in _tally(self.status).items()]
+            parts += [f"n_iter<={int(self.n_iter.max())}", f"measure<={float(self.measure.max()):.2g}"]
+        return f"Solution({', '.join([*parts, f'backend={self.backend}', *self.extras])})"
+
+
+def _tally(status: Tensor) -> dict[Status, int]:
+    counts = torch.bincount(status.flatten().long(), minlength=len(Status)).tolist()
+    return {Status(code): count for code, count in enumerate(counts) if count}
+
+
+def warn_if_short(name: str, status: Tensor, differentiated: bool, **settings: Any) -> None:
+    """Give the call's one warning, if any problem needs it."""
+    short = {code: count for code, count in _tally(status).items() if code in _ADVICE}
+    if short:
+        text = ". ".join(
+            f"{count} of {status.numel()} problems ({code.name}) {_ADVICE[code].format(**settings)}"
+            for code, count in short.items()
+        )
+        warn(f"{name}: {text}." + (" Their gradients assume convergence, so they are off." if differentiated else ""))
+
+
+def warn(message: str) -> None:
+    """Raise a ConvergenceWarning at the first line outside this package and torch."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchsparse_bayes"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

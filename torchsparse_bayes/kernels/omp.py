@@ -1,0 +1,58 @@
+"""Orthogonal matching pursuit, on the correlations alone (Rubinstein, Zibulevsky and Elad's batch form)."""
+
+import numpy as np
+from numpy import ndarray
+
+from ._vectors import abs2, assign, dot, jit, own, subtract
+
+
+@jit
+def solve(
+    first: int, last: int, stop: ndarray, measure: ndarray, n_iter: ndarray,
+    x: ndarray, index: ndarray, count: ndarray, rows: ndarray, which: ndarray, targets: ndarray, is_gram: bool,
+    norms: ndarray, y_norms: ndarray, tol: float, max_iter: int, eps: float,
+) -> None:  # fmt: skip
+    """``rows`` is A^H A if ``is_gram``, else the columns; ``targets`` is A^H y."""
+    n, most = x.shape[1], index.shape[1]
+    basis = np.empty((most, n), x.dtype)  # row k is A^H q_k, with q the chosen columns made orthonormal
+    fit, g = np.empty(most, x.dtype), np.empty(n, x.dtype)
+    weights, scores = np.empty(n, norms.dtype), np.empty(n, norms.dtype)
+    for b in range(first, last):
+        matrix, norm, k = rows[which[b]], own(norms, b), 0
+        assign(g, targets[b])
+        for i in range(n):
+            weights[i] = 1 / norm[i]
+        while k < most and not stop[0]:
+            for i in range(n):
+                scores[i] = abs2(g[i] * weights[i])
+            j, top = 0, scores[0]
+            for i in range(n):
+                if scores[i] > top:
+                    j, top = i, scores[i]
+            measure[b] = np.sqrt(top) / y_norms[b]
+            if not measure[b] > tol or k >= max_iter:
+                break
+            row = basis[k]
+            if is_gram:
+                assign(row, matrix[j])
+            else:
+                for i in range(n):
+                    row[i] = dot(matrix[i], matrix[j])
+            for i in range(k):
+                subtract(row, basis[i, j].conjugate(), basis[i])
+            weights[j] = 0
+            if not row[j].real > 10 * eps * norm[j] ** 2:  # the column adds nothing new
+                continue
+            scale = x.dtype.type(1 / np.sqrt(row[j].real))
+            for i in range(n):
+                row[i] *= scale
+            index[b, k], fit[k] = j, g[j] * scale
+            subtract(g, fit[k], row)
+            k += 1
+            measure[b] = 0.0
+        count[b, 0], n_iter[b] = k, max(k, 1)
+        for i in range(k - 1, -1, -1):
+            value = fit[i]
+            for later in range(i + 1, k):
+                value -= basis[i, index[b, later]].conjugate() * x[b, index[b, later]]
+            x[b, index[b, i]] = value / basis[i, index[b, i]].real

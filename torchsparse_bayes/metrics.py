@@ -1,0 +1,52 @@
+"""Figures of merit, in decibels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._tensors import abs2, as_tensor, working_dtype
+
+__all__ = ["nmse_db", "papr_db", "psnr_db"]
+
+
+def nmse_db(estimate: Any, truth: Any, *, dim: int | None = None) -> Tensor:
+    """Total squared error over total energy. ``dim=-1`` gives one figure per signal.
+
+    >>> round(float(nmse_db([1.1, 0.0], [1.0, 0.0])), 1)
+    -20.0
+    """
+    error, truth = _error(estimate, truth)
+    return 10 * torch.log10(abs2(error).sum(dim) / abs2(truth).sum(dim))
+
+
+def psnr_db(estimate: Any, truth: Any, *, peak: float = 1.0, dim: int | None = None) -> Tensor:
+    """Squared ``peak`` over the mean squared error. ``dim=-1`` gives one figure per signal.
+
+    >>> round(float(psnr_db([0.6, 0.4], [0.5, 0.5])), 1)
+    20.0
+    """
+    error, _ = _error(estimate, truth)
+    return 10 * torch.log10(peak**2 / abs2(error).mean(dim))
+
+
+def papr_db(x: Any) -> Tensor:
+    """Peak power over mean power of each signal ``[..., N]``.
+
+    >>> round(float(papr_db([2.0, 0.0, 0.0, 0.0])), 1)
+    6.0
+    """
+    power = abs2(_inexact(x, "x"))
+    return 10 * torch.log10(power.amax(-1) / power.mean(-1))
+
+
+def _inexact(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    return tensor.to(working_dtype(tensor.dtype))
+
+
+def _error(estimate: Any, truth: Any) -> tuple[Tensor, Tensor]:
+    estimate, truth = _inexact(estimate, "estimate"), _inexact(truth, "truth")
+    if not truth.ndim or estimate.shape[-truth.ndim :] != truth.shape:
+        raise ValueError(f"estimate has shape {list(estimate.shape)}; it must end in truth's, {list(truth.shape)}.")
+    return estimate - truth, truth.expand(estimate.shape)

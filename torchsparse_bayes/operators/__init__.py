@@ -1,0 +1,8 @@
+"""Linear maps from coefficients ``[..., N]`` to measurements ``[..., M]``. Compose them with ``@``."""
+
+from .base import Dense, Operator
+from .convolution import Convolution
+from .fourier import SubsampledDCT, SubsampledFFT
+from .masked import Masked
+
+__all__ = ["Convolution", "Dense", "Masked", "Operator", "SubsampledDCT", "SubsampledFFT"]

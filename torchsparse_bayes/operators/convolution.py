@@ -1,0 +1,90 @@
+"""Convolution by FFT."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_shape
+from .._tensors import as_tensor
+from ._signal import unflatten
+from .base import Operator, kept
+
+
+class Convolution(Operator):
+    """Convolution with a kernel, in any number of dimensions.
+
+    Args:
+        kernel: Real or complex, with one axis per axis of the signal. Axes before those give one kernel per problem.
+        signal_shape: The signal's length, or its shape; signals and outputs are flattened by rows.
+        mode: "same", "full" and "valid" pad with zeros and crop as ``scipy.signal.convolve`` does.
+            "circular" is "same" for a signal that wraps around.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> blur = tsb.operators.Convolution([1.0, 2.0, 1.0], 4)
+    >>> blur(torch.tensor([1.0, 0.0, 0.0, 3.0])).round()
+    tensor([2., 1., 3., 6.], dtype=torch.float64)
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self,
+        kernel: Any,
+        signal_shape: int | Sequence[int],
+        *,
+        mode: Literal["same", "circular", "full", "valid"] = "same",
+    ) -> None:
+        super().__init__()
+        check_choice("mode", mode, ("same", "circular", "full", "valid"))
+        self.signal_shape, self.mode = check_shape("signal_shape", signal_shape), mode
+        kernel, dims = as_tensor(kernel, "kernel"), len(self.signal_shape)
+        if kernel.ndim < dims or 0 in kernel.shape[-dims:]:
+            raise ValueError(f"kernel has shape {list(kernel.shape)}; it needs the signal's {dims} axes, none empty.")
+        sides = list(zip(self.signal_shape, kernel.shape[-dims:], strict=True))
+        if mode in ("circular", "valid") and any(k > n for n, k in sides):
+            raise ValueError(
+                f"kernel has shape {list(kernel.shape)}, larger than signal_shape {list(self.signal_shape)}; "
+                f"mode={mode!r} cannot do that, so use 'same' or 'full'."
+            )
+        self.declare("kernel", kept(kernel), "any", per="batch", event_dims=dims)
+        self._dims = tuple(range(-dims, 0))
+        self._padded = tuple(n if mode == "circular" else n + k - 1 for n, k in sides)
+        self._offsets = tuple({"full": 0, "valid": k - 1}.get(mode, (k - 1) // 2) for _, k in sides)
+        self._outputs = tuple({"full": n + k - 1, "valid": n - k + 1}.get(mode, n) for n, k in sides)
+
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (*self.kernel.shape[: -len(self._dims)], math.prod(self._outputs), math.prod(self.signal_shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._filter(unflatten(x, self.signal_shape), self._response(), self._outputs)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return self._filter(unflatten(r, self._outputs), self._response().conj(), self.signal_shape)
+
+    def _response(self) -> Tensor:
+        """The kernel's spectrum, shifted so that the wanted outputs come first."""
+
+        def build() -> Tensor:
+            sides = zip(self._padded[::-1], self.kernel.shape[::-1], strict=False)
+            padded = torch.nn.functional.pad(self.kernel, [gap for n, k in sides for gap in (0, n - k)])
+            return torch.fft.fftn(padded.roll([-offset for offset in self._offsets], self._dims), dim=self._dims)
+
+        return self._cached("response", build)
+
+    def _filter(self, x: Tensor, response: Tensor, crop: tuple[int, ...]) -> Tensor:
+        if x.numel() == 0:  # the FFT refuses an empty batch
+            return x.new_zeros(*x.shape[: -len(crop)], math.prod(crop))
+        x = x.to(torch.promote_types(x.dtype, self.kernel.dtype))
+        if x.is_complex():
+            full = torch.fft.ifftn(torch.fft.fftn(x, self._padded, self._dims) * response, dim=self._dims)
+        else:
+            half = response[..., : self._padded[-1] // 2 + 1]
+            full = torch.fft.irfftn(torch.fft.rfftn(x, self._padded, self._dims) * half, self._padded, self._dims)
+        return full[(..., *[slice(size) for size in crop])].flatten(-len(crop))
+
+    def _norm(self) -> Tensor:
+        return self._response().abs().amax(self._dims) if self.mode == "circular" else super()._norm()

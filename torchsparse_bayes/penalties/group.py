@@ -1,0 +1,82 @@
+"""A penalty on the norms of groups."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_type, require
+from .._tensors import Value, abs2, as_tensor, resize, safe_sqrt
+from .base import Penalty
+
+
+class Group(Penalty):
+    """``penalty`` applied to the norms of disjoint groups of x ``[..., N]``. ``Group(L1(lam), g)`` is the group lasso.
+
+    Args:
+        penalty: It sees one value per group, so its hyperparameters may be ``[n_groups]``.
+        groups: A label 0, 1, ... per coefficient; a list of lists of indices; or the size of consecutive groups.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> group = tsb.penalties.Group(tsb.penalties.L1(1.0), [0, 0, 1, 1])
+    >>> group.prox(torch.tensor([0.0, 0.0, 3.0, 4.0]))
+    tensor([0.0000, 0.0000, 2.4000, 3.2000])
+    """
+
+    groups: Tensor | int
+
+    def __init__(self, penalty: Penalty, groups: Any) -> None:
+        super().__init__()
+        check_type("penalty", penalty, Penalty, "tsb.penalties.L1(0.1)")
+        self.penalty, self.convex = penalty, penalty.convex
+        if isinstance(groups, numbers.Integral):
+            self.groups = check_count("groups", groups)
+        else:
+            labels = _labels(groups)
+            self.register_buffer("groups", labels)
+            self._n_groups = int(labels.max()) + 1
+
+    def _width(self, n_coefficients: int) -> int:
+        if isinstance(self.groups, Tensor):
+            length = len(self.groups)
+            require(length == n_coefficients, "groups", length, f"of the signal's length, {n_coefficients}")
+            return self._n_groups
+        require(n_coefficients % self.groups == 0, "groups", self.groups, f"a size that divides {n_coefficients}")
+        return n_coefficients // self.groups
+
+    def _norms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The norm of each group, and the group of each coefficient."""
+        width, labels = self._width(x.shape[-1]), self.groups
+        if not isinstance(labels, Tensor):
+            labels = torch.arange(x.shape[-1], device=x.device) // labels
+        power = abs2(x)
+        return safe_sqrt(power.new_zeros(*x.shape[:-1], width).index_add(-1, labels, power)), labels
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.penalty.value(self._norms(x)[0])
+
+    def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
+        norms, labels = self._norms(v)
+        return v * resize(torch.ones_like(norms), norms, self.penalty.prox(norms, step)).index_select(-1, labels)
+
+
+def _labels(groups: Any) -> Tensor:
+    nested = isinstance(groups, Sequence) and len(groups) > 0 and not isinstance(groups[0], numbers.Number)
+    if nested or getattr(groups, "ndim", 1) == 2:
+        members = [_integers(group) for group in groups]
+        indices = torch.cat(members)
+        order = indices.argsort()
+        expected = torch.arange(len(indices), device=indices.device)
+        require(indices[order] == expected, "groups", indices[order], "lists that hold every index exactly once")
+        return torch.cat([torch.full_like(group, label) for label, group in enumerate(members)])[order]
+    return _integers(groups)
+
+
+def _integers(values: Any) -> Tensor:
+    tensor = as_tensor(values, "groups")
+    if tensor.ndim != 1 or len(tensor) == 0 or tensor.is_floating_point() or tensor.is_complex():
+        raise ValueError(f"groups must hold integer labels or lists of indices, none empty; got {values!r}.")
+    require(tensor >= 0, "groups", tensor, "zero or positive")
+    return tensor.long().clone()

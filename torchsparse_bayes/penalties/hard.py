@@ -1,0 +1,58 @@
+"""Hard thresholds."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import Value, like, nonzero
+from .base import SizePenalty
+
+_GATE_WIDTH = 0.15  # of the sigmoid that stands in for the gate, relative to the threshold
+
+
+class HardRidge(SizePenalty):
+    """``sum(lam^2 / (2 (1 + ridge)) [x != 0] + ridge |x|^2 / 2)`` over x ``[..., N]``.
+
+    At step 1 the prox zeroes moduli below ``lam`` and divides the rest by ``1 + ridge``. It has no gradient in
+    ``lam``; an unrolled net in ``train()`` mode uses that of a sigmoid gate (straight-through).
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> tsb.penalties.HardRidge(1.0, 1.0).prox(torch.tensor([0.9, 3.0]))
+    tensor([0.0000, 1.5000])
+    """
+
+    lam: Value
+    ridge: Value
+    _without_gradient = ("lam",)
+    _surrogates = False  # a net in training turns this on, in its copy for the call
+
+    def __init__(self, lam: Value, ridge: Value) -> None:
+        super().__init__()
+        self.declare("lam", lam, "nonnegative")
+        self.declare("ridge", ridge, "nonnegative")
+
+    def _cost(self, size: Tensor) -> Tensor:
+        lam, ridge = like(self.lam, size), like(self.ridge, size)
+        return lam.square() / (2 * (1 + ridge)) * (size > 0) + ridge * size.square() / 2
+
+    def _shrink(self, size: Tensor, step: Tensor) -> Tensor:
+        ridge = like(self.ridge, size)
+        threshold = like(self.lam, size) * (step * (1 + step * ridge) / (1 + ridge)).sqrt()
+        gate = (size >= threshold).to(size.dtype)
+        if self._surrogates:
+            ratio = torch.minimum(size, 10 * threshold) / nonzero(threshold)
+            smooth = torch.sigmoid((ratio - 1) / _GATE_WIDTH)
+            gate = gate + (smooth - smooth.detach())
+        return gate * size / (1 + step * ridge)
+
+
+class Hard(HardRidge):
+    """``sum(lam^2 / 2 [x != 0])`` over x ``[..., N]``: :class:`HardRidge` with no ridge.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> tsb.penalties.Hard(1.0).prox(torch.tensor([0.9, 3.0]))
+    tensor([0., 3.])
+    """
+
+    def __init__(self, lam: Value) -> None:
+        super().__init__(lam, 0.0)
+        del self._declared["ridge"]

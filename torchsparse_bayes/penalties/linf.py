@@ -1,0 +1,36 @@
+"""The peak."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import Value, like, resize
+from .base import Penalty
+
+
+class LInf(Penalty):
+    """``lam max|x|`` of each signal ``[..., N]``; ``lam`` is a number or ``[..., 1]``. The prox clips the moduli.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> tsb.penalties.LInf(2.0).prox(torch.tensor([3.0, -2.0, 0.5]))
+    tensor([ 1.5000, -1.5000,  0.5000])
+    """
+
+    lam: Value
+    convex = True
+
+    def __init__(self, lam: Value) -> None:
+        super().__init__()
+        self.declare("lam", lam, "nonnegative", per="problem")
+
+    def value(self, x: Tensor) -> Tensor:
+        return (like(self.lam, x) * x.abs().amax(-1, keepdim=True)).squeeze(-1)
+
+    def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
+        size = v.abs()
+        counts = torch.arange(1, v.shape[-1] + 1, dtype=size.dtype, device=v.device)
+        excess = size.sort(descending=True).values.cumsum(-1) - like(self.lam, v) * like(step, v)
+        peak = (excess / counts).amax(-1, keepdim=True).relu()
+        if not v.is_complex():
+            return v.clamp(-peak, peak) * (peak > 0)
+        clipped = size > peak
+        return torch.where(clipped, resize(v, torch.where(clipped, size, 1), peak), v * (peak > 0))

@@ -1,0 +1,22 @@
+"""Priors on the coefficients: ``log_prob``, ``sample``, and the scalar ``posterior`` that solvers shrink with."""
+
+from .base import Prior
+from .custom import Custom
+from .discrete import Discrete, PointMass
+from .gaussian import BernoulliGaussian, Gaussian, GaussianMixture
+from .laplace import Laplace
+from .table import LookupTable
+from .uniform import BernoulliUniform
+
+__all__ = [
+    "BernoulliGaussian",
+    "BernoulliUniform",
+    "Custom",
+    "Discrete",
+    "Gaussian",
+    "GaussianMixture",
+    "Laplace",
+    "LookupTable",
+    "PointMass",
+    "Prior",
+]

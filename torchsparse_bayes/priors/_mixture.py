@@ -1,0 +1,126 @@
+"""Posteriors of mixtures, from the posteriors of their pieces."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import require
+from .._tensors import Value, abs2, eps, like, nonzero, resize, safe_log
+from .base import KernelForm, Prior, uniform
+
+
+class Pieces(NamedTuple):
+    """One posterior per piece, on the first axis, where reductions are fastest."""
+
+    log_joint: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+class Mixture(Prior):
+    """A prior made of pieces whose posteriors are known."""
+
+    def _pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
+        raise NotImplementedError
+
+    def _reach(self, reference: Tensor) -> Tensor:
+        """The size of the largest values that the prior gives."""
+        raise NotImplementedError
+
+    def posterior(self, t: Tensor, noise_std: Value) -> tuple[Tensor, Tensor]:
+        self._check_field(t)
+        noise_std = like(noise_std, t)
+        # Far out the weights have long settled, but their logarithms would overflow or cancel.
+        limit = ((self._reach(t) + noise_std) * eps(t) ** -0.6).detach()
+        size = t.abs()
+        near = torch.where(size > limit, resize(t, torch.maximum(size, limit), limit), t)
+        log_joint, means, variances = self._pieces(near, noise_std)
+        weights = log_joint.softmax(0)
+        mean = (weights * means).sum(0)
+        variance = (weights * (variances + abs2(means - mean))).sum(0)
+        return mean + (t - near) * self._tail_slope(variance, noise_std), variance
+
+    def _tail_slope(self, variance: Tensor, noise_std: Tensor) -> Tensor | float:
+        return variance / noise_std.square()
+
+    def log_evidence(self, t: Tensor, noise_std: Value) -> Tensor:
+        self._check_field(t)
+        return self._pieces(t, like(noise_std, t)).log_joint.logsumexp(0)
+
+
+def normal_log_density(deviation: Tensor, variance: Tensor) -> Tensor:
+    """Of a real normal, or of a circular one if ``deviation`` is complex."""
+    if deviation.is_complex():
+        return -abs2(deviation) / variance - (math.pi * variance).log()
+    return -(deviation.square() / variance + (2 * math.pi * variance).log()) / 2
+
+
+class NormalMixture(Mixture):
+    """A mixture of normals. One with no spread is a point mass."""
+
+    def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Weights in any scale, means and standard deviations, with the components on the last axis."""
+        raise NotImplementedError
+
+    def _normalised(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        weights, means, stds = torch.broadcast_tensors(*self._components(reference))
+        return weights / weights.sum(-1, keepdim=True), means, stds
+
+    def _leading(self, reference: Tensor, ndim: int) -> list[Tensor]:
+        """The components on a first axis that comes before ``ndim`` others."""
+        return [v[(None,) * max(ndim + 1 - v.ndim, 0)].movedim(-1, 0) for v in self._normalised(reference)]
+
+    def _pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
+        weights, means, stds = self._leading(t, max(t.ndim, noise_std.ndim))
+        total = stds.square() + noise_std.square()
+        gain, deviation = stds.square() / total, t - means
+        log_joint = safe_log(weights) + normal_log_density(deviation, total)
+        return Pieces(log_joint, means + gain * deviation, gain * noise_std.square())
+
+    def _reach(self, reference: Tensor) -> Tensor:
+        _, means, stds = self._components(reference)
+        return (means.abs() + stds).amax(-1)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        weights, means, stds = self._leading(x, x.ndim)
+        mass = (weights * ((stds == 0) & (x == means))).sum(0)
+        densities = safe_log(weights) + normal_log_density(x - means, nonzero(stds).square())
+        density = torch.where(stds > 0, densities, -torch.inf)
+        return torch.where(mass > 0, nonzero(mass).log(), torch.where(mass > 0, 0, density).logsumexp(0))
+
+    def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
+        weights, means, stds = self._normalised(reference)
+        shape = torch.broadcast_shapes(shape, weights.shape[:-1])
+        choice = draw_index(weights, uniform(shape, reference, generator))
+        mean, std = (v.expand(*shape, -1).gather(-1, choice.unsqueeze(-1)).squeeze(-1) for v in (means, stds))
+        dtype = torch.promote_types(reference.dtype, mean.dtype)
+        return mean + std * torch.randn(shape, generator=generator, dtype=dtype, device=reference.device)
+
+    def _moments(self, reference: Tensor) -> tuple[Tensor, Tensor]:
+        weights, means, stds = self._normalised(reference)
+        mean = (weights * means).sum(-1)
+        return mean, (weights * (stds.square() + abs2(means - mean.unsqueeze(-1)))).sum(-1)
+
+    def _kernel_form(self, reference: Tensor) -> KernelForm:
+        weights, means, stds = self._normalised(reference)
+        return KernelForm([0] * weights.shape[-1], safe_log(weights), means, stds)
+
+
+def draw_index(weights: Tensor, u: Tensor) -> Tensor:
+    """Turn uniform numbers into indices of the last axis of ``weights``."""
+    edges = weights.cumsum(-1)
+    edges = edges[..., :-1] / edges[..., -1:]
+    return torch.bucketize(u, edges, right=True) if edges.ndim == 1 else (u.unsqueeze(-1) >= edges).sum(-1)
+
+
+def check_components(part: Prior, weights: str | None, *others: str) -> None:
+    """Require one length on the last axis of these hyperparameters, and some weight in every mixture."""
+    values = {name: getattr(part, name) for name in (*([weights] if weights else []), *others)}
+    shapes = {name: list(getattr(value, "shape", ())) for name, value in values.items()}
+    if any(not shape or shape[-1] == 0 for shape in shapes.values()) or len({s[-1] for s in shapes.values()}) > 1:
+        raise ValueError(f"Each argument needs one entry per component on its last axis; got the shapes {shapes}.")
+    if weights:
+        total = values[weights].sum(-1)
+        require(total > 0, f"The sum of {weights}", total, "positive")

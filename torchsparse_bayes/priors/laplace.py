@@ -1,0 +1,59 @@
+"""The Laplace prior."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._tensors import Value, like
+from ._mixture import Mixture, Pieces
+from ._truncated import half_line
+from .base import KernelForm, uniform
+
+
+class Laplace(Mixture):
+    """Density proportional to ``exp(-|x| / scale)``; ``scale`` broadcasts with x ``[..., N]``.
+
+    ``log_prob`` and ``sample`` take complex values too. The posterior is for real ones.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> tsb.priors.Laplace(1.0).posterior(torch.tensor([10.0]), 1.0)[0]
+    tensor([9.])
+    """
+
+    scale: Value
+    real_only = True
+
+    def __init__(self, scale: Value = 1.0) -> None:
+        super().__init__()
+        self.declare("scale", scale, "positive")
+
+    def _pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
+        t, s, scale = torch.broadcast_tensors(t, noise_std, like(self.scale, t))
+        seen = torch.stack([t, -t])
+        a = s / scale - seen / s
+        log_mass, offset, variance = half_line(a)
+        exponent = torch.where(a >= 0, -(seen / s).square() / 2, (s / scale).square() / 2 - seen / scale)
+        means = torch.stack([s * offset[0], -s * offset[1]])
+        return Pieces(log_mass + exponent - (2 * scale).log(), means, s.square() * variance)
+
+    def _reach(self, reference: Tensor) -> Tensor:
+        return like(self.scale, reference)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        scale = like(self.scale, x)
+        return -x.abs() / scale - (2 * math.pi * scale.square() if x.is_complex() else 2 * scale).log()
+
+    def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
+        scale = like(self.scale, reference)
+        u = uniform((3, *torch.broadcast_shapes(shape, scale.shape)), reference, generator)
+        first, second = -scale * (-u[0]).log1p(), -scale * (-u[1]).log1p()
+        return torch.polar(first + second, 2 * math.pi * u[2]) if reference.is_complex() else first - second
+
+    def _moments(self, reference: Tensor) -> tuple[Tensor, Tensor]:
+        scale = like(self.scale, reference)
+        return torch.zeros_like(scale), (6 if reference.is_complex() else 2) * scale.square()
+
+    def _kernel_form(self, reference: Tensor) -> KernelForm:
+        scale = like(self.scale, reference)[..., None]
+        return KernelForm([2, 2], like(math.log(0.5), reference), scale.new_tensor([1, -1]), scale)

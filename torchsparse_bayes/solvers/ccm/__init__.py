@@ -1,0 +1,1 @@
+"""Approximate MMSE estimation by cyclic coordinate minimisation."""

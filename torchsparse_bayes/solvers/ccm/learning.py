@@ -1,0 +1,42 @@
+"""EM for CCM's noise level, and for a Bernoulli-Gaussian prior on unit columns."""
+
+from torch import Tensor
+
+from ..._tensors import abs2, energy, nonzero, safe_sqrt
+from ...core.problem import Problem
+from ...priors import BernoulliGaussian
+from .sweep import Sweep
+
+_TEMPLATE = BernoulliGaussian(0.5)
+
+
+def usual_count(problem: Problem) -> float:
+    """The number of non-zeros to expect before looking."""
+    return min(problem.A.shape[-2:]) / 4
+
+
+def noise_estimate(problem: Problem, state: Sweep) -> Tensor:
+    """The root mean square of the residual, averaged over the posterior."""
+    scatter = (problem.A._dense()._column_norms().square() * state.variance).sum(-1, keepdim=True)
+    return safe_sqrt((energy(state.residual) + scatter) / problem.y.shape[-1])
+
+
+def first_guess(problem: Problem) -> tuple[Tensor, Tensor]:
+    live = (problem.A._dense()._column_norms() > 0).sum(-1, keepdim=True).to(problem.y_norm.dtype)
+    prob = (usual_count(problem) / nonzero(live)).clamp(max=0.5)
+    return prob.expand_as(problem.y_norm), problem.y_norm / usual_count(problem) ** 0.5
+
+
+def learned_prior(problem: Problem, state: Sweep) -> BernoulliGaussian:
+    return _TEMPLATE._replace(prob=state.prob, std=state.std / nonzero(problem.A._dense()._column_norms()))
+
+
+def update_prior(problem: Problem, state: Sweep, prior: BernoulliGaussian) -> Sweep:
+    """One EM step. One made-up coefficient of the usual size keeps it well posed when there is no signal."""
+    norms = problem.A._dense()._column_norms()
+    odds, mean, variance = prior._slab(state.t, state.level / nonzero(norms))
+    active = odds.sigmoid() * (norms > 0)
+    count = active.sum(-1, keepdim=True)
+    power = (active * (abs2(mean) + variance) * norms.square()).sum(-1, keepdim=True)
+    std = ((power + problem.y_norm.square() / usual_count(problem)) / (count + 1)).sqrt()
+    return state.replace(prob=(count + 0.5) / ((norms > 0).sum(-1, keepdim=True) + 1), std=std)

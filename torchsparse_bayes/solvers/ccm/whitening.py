@@ -1,0 +1,51 @@
+"""How an unrolled layer reads the residual: through the plain columns, or with the rows whitened.
+
+Whitening removes the cross-talk that uneven singular values cause, but it amplifies the noise. So each problem, in
+each layer, leans to whichever view promises it the smaller error: whitened while the residual is mostly signal, and
+plain once it is mostly noise.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import apply, cholesky, identity
+from ..._tensors import abs2, energy, nonzero, widened
+from ...operators import Dense
+
+_RIDGE = 2e-3  # relative to the mean squared singular value; weaker directions are not lifted in full
+_SHARPNESS = 5  # of the switch between the views
+
+
+class Whitener(NamedTuple):
+    rows: Tensor  # whitens a residual, scaled so that a unit column stays about unit
+    view: Tensor  # stands in for the unit columns
+    cross_talk: Tensor  # by how much the plain residual understates the error on a coefficient
+
+
+def _build(unit: Tensor) -> Whitener:
+    m = unit.shape[-2]
+    wide = widened(unit)
+    gram = wide @ wide.mH
+    mean = nonzero(gram.diagonal(dim1=-2, dim2=-1).real.mean(-1))[..., None, None]
+    factor = cholesky(gram / mean + _RIDGE * identity(m, gram))
+    rows = torch.linalg.solve_triangular(factor, identity(m, gram), upper=False).to(unit.dtype)
+    whitened = rows @ unit
+    gains = abs2(whitened).sum(-2, keepdim=True)
+    typical = nonzero(gains.sum(-1, keepdim=True)) / nonzero((gains > 0).sum(-1, keepdim=True))
+    cross_talk = abs2(gram / mean).sum(-1).mean(-1, keepdim=True).to(gains.dtype)
+    return Whitener(rows / typical.sqrt(), rows.mH @ whitened / nonzero(gains), nonzero(cross_talk))
+
+
+def read(A: Dense, r: Tensor, floor: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+    """Return the error variance that the residual ``r`` shows, at least ``floor``, and the views to sweep with."""
+    m, n = A.shape[-2:]
+    unit = A._unit_columns().matrix
+    plain = torch.maximum(energy(r) / m, floor)
+    if m > n:  # most of a tall matrix's rows hold only noise
+        return plain, [(unit, 1.0)]
+    whitener = A._cached("whitener", lambda: _build(unit))
+    white = torch.maximum(energy(apply(whitener.rows, r)) / m, floor)
+    share = torch.sigmoid(_SHARPNESS * ((whitener.cross_talk * plain).log() - white.log()))
+    return share * white + (1 - share) * plain, [(unit, 1 - share), (whitener.view, share)]

@@ -1,0 +1,94 @@
+"""What the solvers of ``|y - A x|^2 / 2 + penalty(x)`` share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._tensors import energy, inner, nonzero, norm
+from ...core.implicit import attach
+from ...core.layer import Knob, Layer, Plan, matrix_knobs
+from ...core.problem import Problem, State
+from ...core.solver import Solver
+from ...operators import Dense, Operator
+from ...penalties import Penalty
+
+
+class Penalised(Solver):
+    """A solver whose answer is a fixed point of the proximal gradient step."""
+
+    penalty: Penalty
+    default_max_iter = 10_000
+    measure_every = 10
+
+    def _prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.penalty.prox(v, step)
+
+    def _penalty(self, x: Tensor) -> Tensor:
+        return self.penalty.value(x)
+
+    def _separable(self) -> bool:
+        return self.penalty.separable
+
+    def _equilibrated(self, problem: Problem) -> tuple[Operator, Tensor | float]:
+        """A with unit columns and their norms, where the penalty allows that change of variables; else A and one."""
+        if isinstance(problem.A, Dense) and self._separable() and not problem.plain:
+            return problem.A._unit_columns(), nonzero(problem.A._column_norms())
+        return problem.A, 1.0
+
+    def _step_size(self, problem: Problem) -> Tensor:
+        """The longest step that is sure to descend: ``[..., 1]``, or one per coefficient."""
+        A, norms = self._equilibrated(problem)
+        return (nonzero(A.norm().unsqueeze(-1)) * norms) ** -2
+
+    def _descend(self, problem: Problem, x: Tensor, step: Tensor) -> Tensor:
+        return self._prox(torch.addcmul(x, step, problem.A.adjoint(problem.residual(x))), step)
+
+    def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
+        step = self._step_size(problem)
+        return norm((self._descend(problem, state.x, step) - state.x) * step.rsqrt()) / problem.y_norm
+
+    def objective(self, problem: Problem, state: Any) -> Tensor:
+        return energy(problem.residual(state.x)).squeeze(-1) / 2 + self._penalty(state.x)
+
+    def differentiate(self, problem: Problem, state: Any) -> Any:
+        with torch.no_grad():  # the solution does not depend on the step
+            step = self._step_size(problem)
+        return attach(lambda z: z.replace(x=self._descend(problem, z.x, step)), state, problem)
+
+
+@dataclass(frozen=True)
+class Momentum(State):
+    previous: Tensor
+    t: Tensor  # FISTA's counter, [..., 1]
+
+
+class Accelerated(Penalised):
+    """Proximal gradient steps with Beck and Teboulle's momentum, restarted when it points uphill."""
+
+    accelerate = True
+
+    def start(self, problem: Problem) -> Any:
+        x = problem.initial()
+        return Momentum(x, x, torch.zeros_like(problem.y_norm))
+
+    def step(self, problem: Problem, state: Any, layer: Layer) -> Any:
+        z, t = state.x, state.t
+        if self.accelerate:
+            t = (1 + (1 + 4 * t.square()).sqrt()) / 2
+            z = torch.addcmul(z, layer.get("momentum") * (state.t - 1) / t, z - state.previous)
+        step = self._step_size(problem) * layer.step
+        v = torch.addcmul(z, step, layer._adjoint(problem.A, problem.residual(z)))
+        new = self._shrink(problem, state, z, v, step * layer.threshold)
+        if self.accelerate and not problem.plain:
+            t = torch.where(inner((z - new.x) / step, new.x - state.x) > 0, 1, t)
+        return new.replace(previous=state.x, t=t)
+
+    def _shrink(self, problem: Problem, state: Any, z: Tensor, v: Tensor, step: Tensor) -> Any:
+        """Return the state with the new x, given the gradient step ``v`` from ``z``."""
+        return state.replace(x=self._prox(v, step))
+
+    def knobs(self, plan: Plan) -> dict[str, Knob]:
+        knobs = {"threshold": Knob("threshold"), "step": Knob("step", limit=16.0), **matrix_knobs(plan)}
+        return knobs | ({"momentum": Knob("step", limit=8.0, skip=(2, 0))} if self.accelerate else {})

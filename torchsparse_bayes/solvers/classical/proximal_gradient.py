@@ -1,0 +1,26 @@
+"""ISTA and FISTA."""
+
+from typing import Unpack
+
+from ..._checks import check_type
+from ...core.solver import Options
+from ...penalties import Penalty
+from ._proximal import Accelerated
+
+
+class ProximalGradient(Accelerated):
+    """Minimise ``|y - A x|^2 / 2 + penalty(x)`` by FISTA, or by ISTA without ``accelerate``.
+
+    y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. The measure is the length of one more
+    step, carried to y's units, over ``|y|``. For a penalty that is not convex the answer is a stationary point.
+    Unrolled, it learns thresholds, steps and momenta, and on request "matrices".
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> tsb.ProximalGradient(tsb.penalties.MCP(1.0, 2.0))(torch.tensor([3.0, 0.5]), torch.eye(2))
+    tensor([3., 0.])
+    """
+
+    def __init__(self, penalty: Penalty, *, accelerate: bool = True, **options: Unpack[Options]) -> None:
+        super().__init__(**options)
+        check_type("penalty", penalty, Penalty, "tsb.penalties.L1(0.1)")
+        self.penalty, self.accelerate = penalty, accelerate
