@@ -69,7 +69,11 @@ def iterate(solver: "Solver", problem: Problem, state: State, layers: Sequence[L
     """Run the solver's step from ``state``: to convergence, or a counted number of times."""
     record = _Record(solver, problem)
     try:
-        run = (_count if problem.plain else _converge)(solver, problem, state, record, layers)
+        run = (
+            _count(solver, problem, state, record, layers)
+            if problem.plain
+            else _converge(solver, problem, state, record)
+        )
     finally:
         record.close()
     history, iterates = (torch.stack(kept) if kept else None for kept in (record.history, record.iterates))
@@ -85,9 +89,7 @@ def _count(solver: "Solver", problem: Problem, state: State, record: "_Record", 
     return Run(state, measure, judge(solver, problem, state, measure), n_iter)
 
 
-def _converge(
-    solver: "Solver", problem: Problem, state: State, record: "_Record", layers: None, first: int = 0
-) -> Run:
+def _converge(solver: "Solver", problem: Problem, state: State, record: "_Record", first: int = 0) -> Run:
     active = torch.ones(problem.batch, dtype=torch.bool, device=problem.y.device)
     measure = torch.zeros_like(active, dtype=real_dtype(problem.y.dtype))
     n_iter = torch.zeros_like(active, dtype=torch.int64)
@@ -108,7 +110,7 @@ def _converge(
         if remaining == 0:
             break
         if done < problem.max_iter and 3 * remaining <= 2 * active.numel() and _can_shrink(solver, problem, state):
-            part = _converge(solver._select(active), problem._select(active), state._select(active), record, None, done)
+            part = _converge(solver._select(active), problem._select(active), state._select(active), record, done)
             return Run(state, measure, judge(solver, problem, state, measure), n_iter).put(active, part)
     record.trim(n_iter)
     return Run(state, measure, judge(solver, problem, state, measure), n_iter)

@@ -81,7 +81,9 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     with open(path, "rb") as file:
         head = file.read(9)
     if len(head) == 9 and head[8:] != b"{":
-        raise ValueError(f"{path} is not a safetensors file, so tsb.save did not write it. A checkpoint needs torch.load.")
+        raise ValueError(
+            f"{path} is not a safetensors file, so tsb.save did not write it. A checkpoint needs torch.load."
+        )
     try:
         with safe_open(path, "pt") as content:
             metadata = content.metadata() or {}
@@ -105,7 +107,7 @@ def _digest(description: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(description.encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
-        digest.update(tensor.reshape(-1).view(torch.uint8).numpy())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 

@@ -85,7 +85,9 @@ class Unrolled(Part):
         """As :meth:`Solver.solve`, except that the net always backpropagates through all its layers, on torch."""
         for name, allowed in (("max_iter", (self.n_layers,)), ("tol", (0,)), ("gradient", ("auto", "backprop"))):
             if name in keywords and keywords[name] not in allowed:
-                raise ValueError(f"A net always runs its {self.n_layers} layers; {name}={keywords[name]!r} cannot apply.")
+                raise ValueError(
+                    f"A net always runs its {self.n_layers} layers; {name}={keywords[name]!r} cannot apply."
+                )
         if keywords.get("backend") == "compiled":
             raise ValueError("A net runs on torch; backend='compiled' is for the fixed solver.")
         return call(self.solver, y, A, _net=(self.plan, self._layers, self.training), **keywords)

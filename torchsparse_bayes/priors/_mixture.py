@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import require
 from .._tensors import Value, abs2, eps, like, nonzero, resize, safe_log
-from .base import KernelForm, Prior, uniform
+from .base import KernelForm, Prepared, Prior, uniform
 
 
 class Pieces(NamedTuple):
@@ -79,6 +79,13 @@ class NormalMixture(Mixture):
         log_joint = safe_log(weights) + normal_log_density(deviation, total)
         return Pieces(log_joint, means + gain * deviation, gain * noise_std.square())
 
+    def _prepared_mean(self, reference: Tensor, noise_std: Tensor) -> Prepared | None:
+        weights, means, stds = self._leading(reference, reference.ndim)
+        if len(weights) > 16:  # the constants hold a copy of the batch per component
+            return None
+        total, share = stds.square() + noise_std.square(), 1.0 if reference.is_complex() else 0.5
+        return _mixture_mean, [safe_log(weights) - share * total.log(), -share / total, stds.square() / total, means]
+
     def _reach(self, reference: Tensor) -> Tensor:
         _, means, stds = self._components(reference)
         return (means.abs() + stds).amax(-1)
@@ -106,6 +113,11 @@ class NormalMixture(Mixture):
     def _kernel_form(self, reference: Tensor) -> KernelForm:
         weights, means, stds = self._normalised(reference)
         return KernelForm([0] * weights.shape[-1], safe_log(weights), means, stds)
+
+
+def _mixture_mean(offset: Tensor, slope: Tensor, gain: Tensor, means: Tensor, t: Tensor) -> Tensor:
+    deviation = t - means
+    return ((offset + slope * abs2(deviation)).softmax(0) * (means + gain * deviation)).sum(0)
 
 
 def draw_index(weights: Tensor, u: Tensor) -> Tensor:

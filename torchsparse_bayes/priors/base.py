@@ -1,6 +1,6 @@
 """The prior interface."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import torch
@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._part import Part
 from .._tensors import Value, abs2, eps, like, real_dtype, safe_sqrt
+
+Prepared = tuple[Callable[..., Tensor], list[Tensor]]
 
 
 class KernelForm(NamedTuple):
@@ -102,6 +104,10 @@ class Prior(Part):
 
     def _check_noise(self, noise_std: Tensor) -> None:
         """Warn if the posterior is inaccurate at this noise level."""
+
+    def _prepared_mean(self, reference: Tensor, noise_std: Tensor) -> Prepared | None:
+        """The posterior mean as ``formula(*constants, t)``, so that a sweep computes the constants only once."""
+        return None
 
     def _kernel_form(self, reference: Tensor) -> KernelForm | None:
         return None

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._tensors import Value, abs2, like, safe_log
 from ._mixture import NormalMixture, check_components
+from .base import Prepared
 
 
 class Gaussian(NormalMixture):
@@ -85,9 +86,21 @@ class BernoulliGaussian(NormalMixture):
 
     def _slab(self, t: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log odds that x is not zero, and its mean and variance if so."""
-        prob, spread, noise = like(self.prob, t), like(self.std, t).square(), noise_std.square()
-        gain, share = spread / (spread + noise), 1.0 if t.is_complex() else 0.5
-        offset = safe_log(prob) - safe_log(1 - prob) + share * (noise.log() - (spread + noise).log())
+        offset, slope, gain = self._constants(t, noise_std)
         # The cap, far past where the sigmoid saturates, keeps the gradient finite for a huge t.
-        capped = torch.minimum(abs2(t), 1e8 * noise)
-        return offset + capped * (share * gain / noise), gain * t, gain * noise
+        capped = torch.minimum(abs2(t), 1e8 * noise_std.square())
+        return offset + slope * capped, gain * t, gain * noise_std.square()
+
+    def _constants(self, reference: Tensor, noise_std: Tensor) -> list[Tensor]:
+        """The log odds at t = 0, their slope in |t|^2, and the slab's gain."""
+        prob, spread, noise = like(self.prob, reference), like(self.std, reference).square(), noise_std.square()
+        gain, share = spread / (spread + noise), 1.0 if reference.is_complex() else 0.5
+        offset = safe_log(prob) - safe_log(1 - prob) + share * (noise.log() - (spread + noise).log())
+        return [offset, share * gain / noise, gain]
+
+    def _prepared_mean(self, reference: Tensor, noise_std: Tensor) -> Prepared:
+        return _slab_mean, self._constants(reference, noise_std)
+
+
+def _slab_mean(offset: Tensor, slope: Tensor, gain: Tensor, t: Tensor) -> Tensor:
+    return torch.addcmul(offset, slope, abs2(t)).sigmoid() * gain * t

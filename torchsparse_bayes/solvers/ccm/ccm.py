@@ -37,9 +37,10 @@ class CCM(Solver):
             falling level are among the counted ones.
         block_size: How many coefficients move at once. None means 1, the exact algorithm, which alone has a kernel.
 
-    ``unroll`` with ``init="auto"`` sweeps blocks of about N / 10 at a noise level that follows the residual, so it
-    needs no ``noise_std``, and it whitens the rows as far as the noise allows. It learns that level ("threshold") and
-    the gain ("step") of each layer, and on request "prior", "prior_per_coefficient" and "matrices".
+    ``unroll`` with ``init="auto"`` sweeps interleaved blocks of about N / 10 at a noise level that follows the
+    residual, so it needs no ``noise_std``, and it whitens the rows as far as the noise allows. It learns that level
+    ("threshold") and the gain ("step") of each layer, and on request "prior", "prior_per_coefficient" and
+    "matrices".
 
     >>> import torch, torchsparse_bayes as tsb
     >>> prior, generator = tsb.priors.BernoulliGaussian(0.1), torch.Generator().manual_seed(0)
@@ -52,7 +53,7 @@ class CCM(Solver):
     noise_std: Tensor | None
     default_tol = (1e-6, 1e-9)
     _diverged_above = 1e12
-    _ladder = ("adaptive", "lasso", "vamp")  # the starts that "auto" tries
+    _ladder = ("adaptive", "vamp", "lasso")  # the starts that "auto" tries
     _cooling: str | None = None  # the schedule, in the copy that runs a start's sweeps
 
     def __init__(
@@ -87,8 +88,9 @@ class CCM(Solver):
         return starts.begin(self, problem, self._start)
 
     def step(self, problem: Problem, state: Sweep, layer: Layer) -> Sweep:
-        A, own_prior = problem.A._dense(), self._prior(problem, state)
-        if problem.plan is not None and problem.plan.init == "auto":
+        A, prior = problem.A._dense(), layer._prior(self._prior(problem, state), problem.y)
+        auto = problem.plan is not None and problem.plan.init == "auto"
+        if auto:
             # A good fit leaves about three quarters of the noise's power in the residual.
             variance, views = whitening.read(A, state.residual, 0.75 * floored_noise(problem, self.noise_std) ** 2)
             level, block_size = variance.sqrt(), self.block_size or -(-A.shape[-1] // 10)
@@ -98,9 +100,11 @@ class CCM(Solver):
             level, block_size = self._level(problem, state, layer.index), self.block_size or 1
             views = [(A._unit_columns().matrix, 1.0)]
         change = layer._matrix_change()
-        views = [(matrix, weight * layer.step) for matrix, weight in views + ([] if change is None else [(change, 1.0)])]
-        state = sweep(A, layer._prior(own_prior, problem.y), state, level * layer.threshold, block_size, views)
-        return self._learn(problem, state, own_prior)
+        views = [
+            (matrix, weight * layer.step) for matrix, weight in [*views, *([] if change is None else [(change, 1.0)])]
+        ]
+        state = sweep(A, prior, state, level * layer.threshold, block_size, views, auto)
+        return self._learn(problem, state)
 
     def measure(self, problem: Problem, state: Sweep, previous: Sweep) -> Tensor:
         move = norm((state.x - previous.x) * problem.A._dense()._column_norms())
@@ -138,15 +142,15 @@ class CCM(Solver):
             # Moving every coefficient at once has the fixed points of the sweep, at a fraction of the operations.
             z, prior = z.replace(residual=problem.residual(z.x)), self._prior(problem, z)
             views = [(A._unit_columns().matrix, 1.0)]
-            return self._learn(problem, sweep(A, prior, z, self._level(problem, z, 0), A.shape[-1], views), prior)
+            return self._learn(problem, sweep(A, prior, z, self._level(problem, z, 0), A.shape[-1], views))
 
         return attach(update, state, problem)
 
     def _prior(self, problem: Problem, state: Sweep) -> Prior:
         return learned_prior(problem, state) if self.prior is None else self.prior
 
-    def _learn(self, problem: Problem, state: Sweep, prior: Prior) -> Sweep:
-        return update_prior(problem, state, prior) if self.prior is None and isinstance(prior, BernoulliGaussian) else state
+    def _learn(self, problem: Problem, state: Sweep) -> Sweep:
+        return update_prior(problem, state) if self.prior is None else state
 
     def _schedule(self, problem: Problem) -> str:
         """How the noise level of each sweep is chosen."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from ..._tensors import eps
+from ..._tensors import eps, widened
 from ...core import compiled
 from ...core.loop import Run, reachable
 from ...core.problem import Problem
@@ -48,7 +48,7 @@ def run(solver: "CCM", problem: Problem, state: Sweep) -> Run:
         ccm.LEARNED_SLAB if prior is None else ccm.SLAB if type(prior) is BernoulliGaussian else ccm.MIXTURE,
         np.array(form.kinds),
         pieces(form.log_weights.double()),
-        pieces(form.places.cdouble() if y.is_complex() else form.places.double()),
+        pieces(form.places.to(widened(y[:0]).dtype)),
         pieces(form.widths.double()),
         *table,
         usual_count(problem),

@@ -31,10 +31,10 @@ def learned_prior(problem: Problem, state: Sweep) -> BernoulliGaussian:
     return _TEMPLATE._replace(prob=state.prob, std=state.std / nonzero(problem.A._dense()._column_norms()))
 
 
-def update_prior(problem: Problem, state: Sweep, prior: BernoulliGaussian) -> Sweep:
+def update_prior(problem: Problem, state: Sweep) -> Sweep:
     """One EM step. One made-up coefficient of the usual size keeps it well posed when there is no signal."""
     norms = problem.A._dense()._column_norms()
-    odds, mean, variance = prior._slab(state.t, state.level / nonzero(norms))
+    odds, mean, variance = learned_prior(problem, state)._slab(state.t, state.level / nonzero(norms))
     active = odds.sigmoid() * (norms > 0)
     count = active.sum(-1, keepdim=True)
     power = (active * (abs2(mean) + variance) * norms.square()).sum(-1, keepdim=True)

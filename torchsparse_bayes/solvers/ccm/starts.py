@@ -10,6 +10,7 @@ from ..._checks import readable
 from ..._tensors import nonzero
 from ...core.loop import Run
 from ...core.problem import Problem
+from ...core.solution import Status
 from ...priors import Gaussian
 from .._noise import floored_noise
 from ..classical.lasso import Lasso
@@ -24,17 +25,18 @@ if TYPE_CHECKING:
 STARTS = ("auto", "zero", "adaptive", "annealed", "lasso", "lmmse", "vamp")
 
 _COOLED = 0.05  # the move, in noise levels, at which the adaptive start hands over
-_COOLING_SWEEPS = 200
+_COOLING_SWEEPS = 100
+_TRIAL_SWEEPS = 60  # that a start gets before it is judged
 _COUNTED_STEPS = 30  # of a lasso or VAMP start, where the host may not be asked when to stop
 
 
-def begin(solver: "CCM", problem: Problem, start: str) -> Sweep:
-    """Return the state that the sweeps at the true noise level begin from."""
+def begin(solver: "CCM", problem: Problem, start: str, level: Tensor | None = None) -> Sweep:
+    """Return the state that the sweeps at the true noise level begin from. ``level`` is an earlier guess at that."""
     state = _state_at(solver, problem, problem.initial())
     if problem.x0 is not None or start == "zero":
         return state
     if start in ("lasso", "lmmse", "vamp"):
-        return _state_at(solver, problem, _estimate(solver, problem, state, start))
+        return _state_at(solver, problem, _estimate(solver, problem, state, start, level))
     if problem.plain:  # counted steps follow the schedule themselves
         return state
     quiet = problem.replace(history=False, iterates=False, progress=False)
@@ -50,7 +52,7 @@ def _state_at(solver: "CCM", problem: Problem, x: Tensor) -> Sweep:
     return Sweep(x, x, torch.zeros_like(x.real), problem.residual(x), level, *first_guess(problem))
 
 
-def _estimate(solver: "CCM", problem: Problem, state: Sweep, start: str) -> Tensor:
+def _estimate(solver: "CCM", problem: Problem, state: Sweep, start: str, level: Tensor | None) -> Tensor:
     A = problem.A._dense()
     problem, norms = problem.replace(A=A), A._column_norms()
     if start == "lasso":
@@ -60,43 +62,60 @@ def _estimate(solver: "CCM", problem: Problem, state: Sweep, start: str) -> Tens
         limits = {"tol": 0.0, "max_iter": _COUNTED_STEPS} if problem.plain else {"tol": 1e-6, "max_iter": 3000}
         return Lasso(0.0)._with_options(limits)._inner(problem, lam=lam * norms).state.x
     prior = solver.prior or learned_prior(problem, state)
-    noise = solver.noise_std if solver.noise_std is not None else 0.01 * problem.y_norm / A.shape[-2] ** 0.5
+    noise = solver.noise_std
+    if noise is None:  # an earlier start that stuck has overstated the noise, so guess well below it
+        noise = 0.01 * problem.y_norm / A.shape[-2] ** 0.5 if level is None else level / 10
     if start == "lmmse":
         return LMMSE(prior, noise_std=0.0)._inner(problem, noise_std=noise).state.x
     return VAMP(prior, noise_std=0.0, tol=0.0, max_iter=_COUNTED_STEPS)._inner(problem, noise_std=noise).state.x
 
 
 def search(solver: "CCM", problem: Problem) -> Run:
-    """Try starts in order of cost, each on the problems that are still stuck, and keep the best answer of each."""
+    """Try starts in order of cost, each on the problems still in doubt, and carry on from the best of each."""
     ladder = ("lmmse",) if type(solver.prior) is Gaussian and solver.noise_std is not None else solver._ladder
-    quiet = problem.replace(history=False, iterates=False)
-    origin, best, score, stuck = _attempt(solver, quiet, ladder[0])
+    quiet = problem.replace(A=problem.A._dense(), history=False, iterates=False)
+    trial = quiet.replace(max_iter=min(problem.max_iter, _TRIAL_SWEEPS))
+    origin, best, score = _attempt(solver, trial, ladder[0])
+    doubtful = _looks_stuck(solver, problem, origin, best.state)
     for start in ladder[1:]:
-        if not (readable(stuck) and stuck.any()):
+        if not (readable(doubtful) and doubtful.any()):
             break
-        some = quiet.replace(A=quiet.A._dense(), progress=False)._select(stuck)
-        new_origin, new, new_score, new_stuck = _attempt(solver._select(stuck), some, start)
-        gain = (score[stuck] - new_score).nan_to_num(0.0).masked_fill(score[stuck].isnan(), torch.inf)
+        some = trial.replace(progress=False)._select(doubtful)
+        new_origin, new, new_score = _attempt(solver._select(doubtful), some, start, best.state.level[doubtful])
+        gain = (score[doubtful] - new_score).nan_to_num(-torch.inf).masked_fill(score[doubtful].isnan(), torch.inf)
         better = gain > 0.01
-        won = torch.zeros_like(stuck).index_put((stuck,), better)
-        best = best.put(won, new.select(better))
-        origin = origin._put(won, new_origin._select(better))
+        won = doubtful.index_put((doubtful,), better)
+        best, origin = best.put(won, new.select(better)), origin._put(won, new_origin._select(better))
         score = score.index_put((won,), new_score[better])
         # Two starts that end at the same place are taken to be right.
-        stuck = stuck.index_put((stuck,), ~((better & ~new_stuck) | (gain.abs() < 1)))
-    return solver._run_from(problem, origin) if problem.history or problem.iterates else best
+        doubtful = doubtful.index_put((doubtful,), gain.abs() > 1)
+    if problem.history or problem.iterates:
+        return solver._run_from(problem, origin)
+    unfinished = best.status == Status.MAX_ITER
+    if problem.max_iter == trial.max_iter or not (readable(unfinished) and unfinished.any()):
+        return best
+    rest = quiet.replace(max_iter=problem.max_iter - trial.max_iter, progress=False)._select(unfinished)
+    run = solver._select(unfinished)._run_from(rest, best.state._select(unfinished))
+    return best.put(unfinished, run.replace(n_iter=run.n_iter + trial.max_iter))
 
 
-def _attempt(solver: "CCM", problem: Problem, start: str) -> tuple[Sweep, Run, Tensor, Tensor]:
-    """Return the starting state, the run, its score in nats (lower is better), and whether it looks stuck."""
-    origin = begin(solver, problem, start)
+def _attempt(solver: "CCM", problem: Problem, start: str, level: Tensor | None = None) -> tuple[Sweep, Run, Tensor]:
+    """Return the starting state, the run from it, and its score in nats, where lower is better."""
+    origin = begin(solver, problem, start, level)
     run = solver._run_from(problem, origin)
     with torch.no_grad():
-        degrees = problem.y.shape[-1] * (2 if problem.y.is_complex() else 1)
-        # A good fit leaves a residual of the noise's size, give or take its sampling error.
-        misfit = torch.maximum(origin.level, noise_estimate(problem, run.state))
-        expected = floored_noise(problem, solver.noise_std) * (1 + 2 / math.sqrt(2 * degrees))
-        stuck = ~(misfit <= torch.maximum(expected, 30 * floored_noise(problem, None)))
         score = solver._free_energy(problem, run.state)
-        score = degrees * misfit.log() if score is None else score
-    return origin, run, score.squeeze(-1), stuck.squeeze(-1)
+        if score is None:
+            score = _degrees(problem) * torch.maximum(run.state.level, noise_estimate(problem, run.state)).log()
+    return origin, run, score.squeeze(-1)
+
+
+def _looks_stuck(solver: "CCM", problem: Problem, origin: Sweep, state: Sweep) -> Tensor:
+    """A good fit leaves a residual of the noise's size, give or take chance. Unknown noise clears no problem."""
+    misfit = torch.maximum(origin.level, noise_estimate(problem, state))
+    expected = floored_noise(problem, solver.noise_std) * (1 + 2 / math.sqrt(2 * _degrees(problem)))
+    return ~(misfit <= torch.maximum(expected, 30 * floored_noise(problem, None))).squeeze(-1)
+
+
+def _degrees(problem: Problem) -> int:
+    return problem.y.shape[-1] * (2 if problem.y.is_complex() else 1)

@@ -1,6 +1,8 @@
 """One sweep of CCM over the coefficients, on torch."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -23,44 +25,69 @@ class Sweep(State):
     std: Tensor
 
 
+Views = Sequence[tuple[Tensor, Tensor | float]]
+
+
 def sweep(
-    A: Dense, prior: Prior, state: Sweep, level: Tensor, block_size: int, views: list[tuple[Tensor, Tensor | float]]
+    A: Dense, prior: Prior, state: Sweep, level: Tensor, block_size: int, views: Views, interleave: bool = False
 ) -> Sweep:
     """Shrink each block of coefficients in turn at the noise ``level``, and keep the residual up to date.
 
-    A coefficient is seen through a weighted sum of ``views``: matrices that stand in for A's unit columns.
+    A coefficient is seen through a weighted sum of ``views``: matrices that stand in for A's unit columns. With
+    ``interleave`` a block takes every few columns instead of neighbours, which are the ones most often alike.
     """
-    norms = A._column_norms()
-    safe = nonzero(norms)
-    pieces = [value.split(block_size, -1) for value in (A.matrix, state.x, safe, level / safe)]
-    blocks = [(matrix.split(block_size, -1), weight) for matrix, weight in views]
-    varies = any(_per_coefficient(d, getattr(p, name)) for p in prior._parts() for name, d in p._declared.items())
-    r, results = state.residual, []
-    for k, (columns, old, norm, noise) in enumerate(zip(*pieces, strict=True)):
+    n = A.shape[-1]
+    count = -(-n // block_size)
+    spans = [slice(k, n, count) if interleave else slice(k * block_size, (k + 1) * block_size) for k in range(count)]
+    sizes = [len(range(n)[span]) for span in spans]
+    order = torch.arange(n, device=level.device)
+    order = torch.cat([order[span] for span in spans]) if interleave else order
+
+    def split(value: Tensor) -> Sequence[Tensor]:
+        if value.ndim == 0 or value.shape[-1] < n:
+            return [value] * count
+        return (value.index_select(-1, order) if interleave else value).split(sizes, -1)
+
+    norms = nonzero(A._column_norms())
+    noise = level / norms
+    shrink = _shrinkers(prior, state.x, noise, spans, split)
+    blocks = [(split(matrix), weight) for matrix, weight in views]
+    r, seen, means = state.residual, [], []
+    for k, (columns, old, norm) in enumerate(zip(split(A.matrix), split(state.x), split(norms), strict=True)):
         pulls = [weight * apply_adjoint(matrices[k], r) for matrices, weight in blocks]
-        t = old + sum(pulls[1:], pulls[0]) / norm
-        local = _sliced(prior, k * block_size, old.shape[-1]) if varies else prior
-        new, variance = local.posterior(t, noise)
-        r = r - apply(columns, new - old)
-        results.append((new, t, variance.expand(new.shape)))
-    x, t, variance = (torch.cat(parts, -1) for parts in zip(*results, strict=True))
+        seen.append(old + sum(pulls[1:], pulls[0]) / norm)
+        means.append(shrink[k](seen[k]))
+        r = r - apply(columns, means[k] - old)
+    x, t = torch.cat(means, -1), torch.cat(seen, -1)
+    if interleave:
+        x, t = (torch.zeros_like(value).index_copy(-1, order, value) for value in (x, t))
+    variance = prior.posterior(t, noise)[1].expand(x.shape)
     return unseen_from_prior(A, prior, state.replace(x=x, t=t, variance=variance, residual=r, level=level))
+
+
+def _shrinkers(
+    prior: Prior, reference: Tensor, noise: Tensor, spans: list[slice], split: Callable[[Tensor], Sequence[Tensor]]
+) -> list[Callable[[Tensor], Tensor]]:
+    """For each block, the function from t to the posterior mean."""
+    prepared = prior._prepared_mean(reference, noise) if prior._is_library() else None
+    if prepared is not None:
+        formula, constants = prepared
+        return [partial(formula, *own) for own in zip(*[split(value) for value in constants], strict=True)]
+    return [partial(_mean, prior, span, own) for span, own in zip(spans, split(noise), strict=True)]
+
+
+def _mean(prior: Prior, span: slice, noise: Tensor, t: Tensor) -> Tensor:
+    def cut(declared: Declared, value: Tensor) -> Tensor:
+        own = declared.event_dims
+        varies = declared.per == "coefficient" and value.ndim > own and value.shape[-1 - own] > 1
+        return value.movedim(-1 - own, 0)[span].movedim(0, -1 - own) if varies else value
+
+    return prior._map(cut).posterior(t, noise)[0]
 
 
 def unseen_from_prior(A: Dense, prior: Prior, state: Sweep) -> Sweep:
     """Give the coefficients of zero columns the prior's mean and variance."""
     live, (mean, variance) = A._column_norms() > 0, prior._moments(state.x)
-    return state.replace(x=torch.where(live, state.x, mean), variance=torch.where(live, state.variance, variance))
-
-
-def _per_coefficient(declared: Declared, value: object) -> bool:
-    if declared.per != "coefficient" or not isinstance(value, Tensor) or value.ndim <= declared.event_dims:
-        return False
-    return value.shape[-1 - declared.event_dims] > 1
-
-
-def _sliced(prior: Prior, first: int, length: int) -> Prior:
-    def cut(declared: Declared, value: Tensor) -> Tensor:
-        return value.narrow(-1 - declared.event_dims, first, length) if _per_coefficient(declared, value) else value
-
-    return prior._map(cut)
+    return state.replace(
+        x=torch.where(live, state.x, mean.to(state.x.dtype)), variance=torch.where(live, state.variance, variance)
+    )

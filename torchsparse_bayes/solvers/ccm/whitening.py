@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._linalg import apply, cholesky, identity
 from ..._tensors import abs2, energy, nonzero, widened
 from ...operators import Dense
+from .sweep import Views
 
 _RIDGE = 2e-3  # relative to the mean squared singular value; weaker directions are not lifted in full
 _SHARPNESS = 5  # of the switch between the views
@@ -38,7 +39,7 @@ def _build(unit: Tensor) -> Whitener:
     return Whitener(rows / typical.sqrt(), rows.mH @ whitened / nonzero(gains), nonzero(cross_talk))
 
 
-def read(A: Dense, r: Tensor, floor: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor | float]]]:
+def read(A: Dense, r: Tensor, floor: Tensor) -> tuple[Tensor, Views]:
     """Return the error variance that the residual ``r`` shows, at least ``floor``, and the views to sweep with."""
     m, n = A.shape[-2:]
     unit = A._unit_columns().matrix

@@ -86,7 +86,9 @@ class OMP(Solver):
         change = apply(factor, apply_adjoint(factor, g.gather(-1, index)))
         x = state.x.scatter_add(-1, index, change)
         g = A.adjoint(problem.residual(x))
-        return Pursuit(x, torch.where(adds, index, state.index), state.count + adds, g, is_open.scatter(-1, j, 0), factor)
+        return Pursuit(
+            x, torch.where(adds, index, state.index), state.count + adds, g, is_open.scatter(-1, j, 0), factor
+        )
 
     def measure(self, problem: Problem, state: Pursuit, previous: Any) -> Tensor:
         return self._best(problem, *self._ready(problem, state)[:2])[0] * (state.count < state.index.shape[-1])

@@ -86,11 +86,12 @@ class VAMP(Solver):
         x, variance = prior.posterior(t, spread.sqrt() / nonzero(norms))
         slope = (_mean(variance * norms.square(), norms) / spread).clamp(1e-6, 0.999)
         guess = (x - slope * t) / (1 - slope)
-        # The residual's own estimate steadies the variance.
-        doubt = (spread * slope / (1 - slope) + self._misfit(problem, guess, noise)) / 2
+        doubt = spread * slope / (1 - slope)
+        if problem.plain:  # the residual's estimate steadies a few undamped steps, but it would move the fixed point
+            doubt = (doubt + self._misfit(problem, guess, noise)) / 2
         mean, prior_variance = prior._moments(problem.y)
         return Messages(
-            torch.where(norms > 0, x, mean),
+            torch.where(norms > 0, x, mean.to(x.dtype)),
             torch.where(norms > 0, variance, prior_variance),
             state.guess + fresh * (guess - state.guess),
             torch.maximum(state.doubt + fresh * (doubt - state.doubt) if fresh < 1 else doubt, 1e-6 * noise),

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint reproduce bench
+
+demo: $(VENV)/.examples
+	$(BIN)/tsb-train
+
+test: lint
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --quiet
+
+lint: $(VENV)/.examples $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+reproduce: $(VENV)/.examples
+	set -e; for script in benchmarks/reproduce_*.py; do $(BIN)/python $$script; done
+
+bench: $(VENV)/.examples $(VENV)/.bench
+	set -e; for script in benchmarks/speed_*.py; do $(BIN)/python $$script; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp per extra. torch goes first, so that nothing else chooses its version.
+$(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing torchsparse_bayes[$*] in $(VENV) ..."
+	$(INSTALL) torch
+	$(INSTALL) --editable ".[$*]"
+	touch $@

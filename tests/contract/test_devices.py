@@ -1,0 +1,77 @@
+"""The torch path is fit for any device: no stray CPU tensor, few host reads, and no loop over the batch."""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.contract.cases import each, forms
+from tests.problems import distance, sparse
+
+READS = ("_local_scalar_dense", "nonzero", "is_nonzero", "equal")
+
+
+class Tally(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.calls[func.overloadpacket.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+    @property
+    def reads(self):
+        return sum(self.calls[name] for name in READS)
+
+
+def tally(solver, y, A, **keywords):
+    with Tally() as counted:
+        solution = solver.solve(y, A, validate=False, **keywords)
+    return counted, solution
+
+
+@each()
+def test_steps_run_on_a_device_without_values(case):
+    y, A, x = (value.to("meta") for value in sparse(dtype=torch.float32))
+    solvers = [case.build(1.0, tol=0, max_iter=2)] + ([case.build(1.0).unroll(2)] if case.unrolls else [])
+    for solver in solvers:
+        assert solver.to("meta").solve(y, A, **case.keywords(x)).x.is_meta
+
+
+@each(unrolls=True)
+def test_a_net_never_reads_the_device(case):
+    y, A, _ = sparse()
+    assert tally(case.build(1.0).unroll(3), y, A)[0].reads == 0
+
+
+@each(iterative=True, random=False)
+@pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
+def test_reads_are_rare(case):
+    y, A, x = sparse()
+    short, long = (tally(case.build(1.0, backend="torch", max_iter=n, tol=1e-14), y, A, x0=x)[0] for n in (1, 21))
+    assert long.reads - short.reads <= 5
+
+
+@each(iterative=True)
+def test_operations_grow_neither_with_the_batch_nor_with_n(case):
+    def operations(batch, n):
+        y, A, _ = sparse((batch,), n=n)
+        return sum(tally(case.build(1.0, backend="torch", tol=0, max_iter=3), y, A)[0].calls.values())
+
+    assert operations(3, 30) == operations(12, 30)
+    assert case.serial or operations(3, 30) == operations(3, 60)
+
+
+@forms(random=False)
+def test_a_changed_matrix_is_seen(case, make):
+    y, A, x = sparse()
+    solver, keywords = make(), case.keywords(x)
+    matrix = torch.nn.Parameter(sparse(seed=1)[1])
+    layer = solver.bind(matrix)
+    with torch.inference_mode():
+        layer(sparse(seed=1)[0], **case.keywords(sparse(seed=1)[2]))
+    matrix.data.copy_(A)
+    with torch.no_grad():
+        assert distance(layer(y, **keywords), solver(y, A, **keywords)) < 1e-12

@@ -1,0 +1,89 @@
+"""Nets, and the gradients of nets and fixed solvers."""
+
+import pytest
+import torch
+
+import torchsparse_bayes as tsb
+from tests.contract.cases import each, forms
+from tests.problems import distance, sparse
+
+
+@each(unrolls=False)
+def test_the_others_name_a_solver_that_unrolls(case):
+    with pytest.raises(NotImplementedError, match="nearest"):
+        case.build(1.0).unroll(3)
+
+
+@each(unrolls=True, random=False)
+@pytest.mark.parametrize("warm", [False, True])
+def test_an_exact_net_starts_as_the_solver(case, warm):
+    y, A, x = sparse()
+    x0 = 0.8 * x if warm else None
+    steps = case.build(1.0, tol=0, max_iter=5, backend="torch")(y, A, x0=x0)
+    assert distance(case.build(1.0).unroll(5, init="exact").eval()(y, A, x0=x0), steps) < 1e-12
+
+
+@each(unrolls=True)
+@pytest.mark.parametrize("tied", [False, True])
+def test_every_parameter_gets_a_gradient(case, tied):
+    y, A, x = sparse((16,), dtype=torch.float32)
+    net = case.build(1.0).unroll(4, tied=tied)
+    solution = net.solve(y, A, iterates=True)
+    assert solution.iterates.requires_grad
+    (solution.x - x).square().sum().backward()
+    assert list(net.parameters())
+    for name, parameter in net.named_parameters():
+        assert parameter.grad.isfinite().all(), name
+        assert (parameter.grad != 0).all(), name
+        assert not tied or len(parameter) == 1
+
+
+@each(unrolls=True)
+def test_training_helps_and_stays_in_range(case):
+    y, A, x = sparse((32,), dtype=torch.float32)
+    left, _, right = torch.linalg.svd(A, full_matrices=False)
+    A = left * torch.logspace(0, -2, 20) @ right
+    y, net = x @ A.T, case.build(1.0).unroll(4)
+    optimizer, losses = torch.optim.Adam(net.parameters(), lr=0.1), []
+    for _ in range(25):
+        optimizer.zero_grad()
+        loss = (net(y, A) - x).square().mean().log()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert torch.tensor(losses).isfinite().all()
+    assert min(losses[1:]) < losses[0]
+    for extreme in (-1e6, 1e6):
+        for parameter in net.parameters():
+            parameter.data.fill_(extreme)
+        assert all(value.isfinite().all() for value in net.layer_values().values())
+        assert net(y, A).isfinite().all()
+
+
+@each(unrolls=True)
+def test_a_cache_built_during_validation_can_be_trained_through(case):
+    y, A, x = sparse()
+    layer = case.build(1.0).unroll(2).bind(tsb.operators.Dense(A.float()))
+    with torch.inference_mode():
+        layer(y)
+    y.requires_grad_()
+    (layer(y) - x).square().sum().backward()
+    assert y.grad.abs().max() > 0
+
+
+@forms(differentiable=True, random=False)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
+def test_gradients_match_finite_differences(case, make, dtype):
+    y, A, x = sparse((2,), dtype=dtype if case.complex else torch.float64)
+    solver, keywords = make(tol=1e-13), case.keywords(x)
+    weights, dy, dA = torch.randn_like(x), torch.randn_like(y), torch.randn_like(A) / 5
+
+    def loss(shift):
+        return (solver(y + shift[0] * dy, A + shift[1] * dA, **keywords) * weights).real.sum()
+
+    shift = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(loss(shift), shift)
+    with torch.no_grad():
+        numeric = torch.stack([(loss(h) - loss(-h)) / 2e-6 for h in 1e-6 * torch.eye(2, dtype=torch.float64)])
+    assert torch.allclose(gradient, numeric, rtol=1e-3, atol=1e-5)
+    assert numeric.abs().min() > 1e-3

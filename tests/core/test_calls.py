@@ -1,0 +1,124 @@
+import _thread
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+
+import torchsparse_bayes as tsb
+from tests.problems import distance, sparse
+from torchsparse_bayes.kernels.threads import run_rows
+
+
+def test_hyperparameters_broadcast_and_can_be_overridden():
+    y, A, _ = sparse(())
+    lams = torch.tensor([[0.01], [0.1]], dtype=torch.float64)
+    solver = tsb.ProximalGradient(tsb.penalties.L1(5.0))
+    path = solver(y, A, lam=lams)
+    assert distance(path[1], tsb.Lasso(0.1)(y, A)) < 1e-7
+    assert distance(path[0], solver(y, A, penalty=tsb.penalties.L1(0.01))) < 1e-7
+    assert solver.penalty.lam == 5
+    assert torch.equal(tsb.Lasso(5.0).unroll(3)(y, A, lam=0.1), tsb.Lasso(0.1).unroll(3)(y, A))
+
+
+def test_hyperparameters_are_checked_at_each_call():
+    y, A, _ = sparse()
+    solver = tsb.Lasso(torch.nn.Parameter(torch.tensor(0.1)))
+    solver.lam.data -= 1
+    with pytest.raises(ValueError, match="lam must be zero or positive"):
+        solver(y, A)
+    with pytest.raises(ValueError, match=r"noise_std has shape \[3\].*\[B, 1\]"):
+        tsb.CCM()(y, A, noise_std=torch.ones(3))
+    with pytest.raises(ValueError, match=r"lam has shape \[7\].*\[30\]"):
+        solver(y, A, lam=torch.ones(7))
+    with pytest.raises(ValueError, match="no kernel"):
+        tsb.ADMM(tsb.penalties.L1(1), backend="compiled")(y, A)
+
+
+def test_integers_and_single_entries():
+    x = tsb.Lasso(2)(np.array([4]), np.array([[2]]))
+    assert (x.dtype, x.tolist()) == (torch.float32, [1.5])
+
+
+def test_unroll_copies_and_explains_what_it_needs():
+    solver = tsb.CCM(tsb.priors.BernoulliGaussian(torch.nn.Parameter(torch.tensor(0.1))))
+    net = solver.unroll(3)
+    assert [name for name, _ in net.named_parameters()] == ["raw_threshold", "raw_step"]
+    solver.prior.prob.data.fill_(0.5)
+    assert net.solver.prior.prob == pytest.approx(0.1)
+    for keywords, message in [
+        ({"learn": ["prior_per_coefficient"]}, "signal_shape="),
+        ({"learn": ["matrices"]}, "A="),
+        ({"learn": ["coupling"]}, "nothing to learn"),
+        ({"learn": ["thresholds"]}, "one of"),
+        ({"init": "zero"}, "init"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solver.unroll(3, **keywords)
+
+
+@dataclass(frozen=True)
+class Cached(tsb.State):
+    target: torch.Tensor
+
+
+class Ridge(tsb.Solver):
+    """A user's solver, which keeps a constant in its state."""
+
+    def __init__(self, weight):
+        super().__init__(tol=1e-13)
+        self.declare("weight", weight, "positive")
+
+    def start(self, problem):
+        return Cached(problem.initial(), problem.A.adjoint(problem.y))
+
+    def step(self, problem, state, layer):
+        slope = problem.A.adjoint(problem.A(state.x)) + self.weight * state.x - state.target
+        return state.replace(x=state.x - slope / (problem.A.norm() ** 2 + self.weight))
+
+    def measure(self, problem, state, previous):
+        return (state.x - previous.x).norm(dim=-1, keepdim=True) / problem.y_norm
+
+
+@pytest.mark.parametrize("gradient", ["implicit", "backprop"])
+def test_a_users_solver_gets_the_right_gradients(gradient):
+    y, A, x = sparse()
+    inputs = [value.requires_grad_() for value in (y, A, torch.tensor(0.7, dtype=torch.float64))]
+    exact = y @ A @ (A.T @ A + inputs[2] * torch.eye(30).double()).inverse()
+    ours = Ridge(inputs[2])(y, A, gradient=gradient)
+    for a, b in zip(*(torch.autograd.grad((v * x).sum(), inputs) for v in (ours, exact)), strict=True):
+        assert distance(a, b) < 1e-9
+
+
+class Solving(torch.utils.data.Dataset):
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        return tsb.Lasso(0.05, backend="compiled")(*sparse((200,))[:2])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+def test_kernels_run_in_threads_and_in_workers():
+    expected = Solving()[0]
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(Solving().__getitem__, range(3)))
+    results += list(torch.utils.data.DataLoader(Solving(), batch_size=None, num_workers=1, timeout=120))
+    assert all(distance(result, expected) < 1e-9 for result in results)
+
+
+def test_an_interrupt_stops_a_kernel():
+    started = []
+
+    def kernel(first, last, stop):
+        started.append(first)
+        if first == 0:
+            _thread.interrupt_main()
+        while first and not stop[0]:
+            threading.Event().wait(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        run_rows(kernel, 100, (), 1, 10**7)
+    assert len(started) <= 2

@@ -1,0 +1,1 @@
+"""Data modules. Each has an operator ``A`` and yields batches ``(y, x)``."""
