@@ -7,9 +7,13 @@ import torchsparse_bayes as tsb
 NOISE = 0.01
 
 
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
 def sparse(batch=(3,), m=20, n=30, k=3, dtype=torch.float64, seed=0, noise=NOISE, matrices=()):
     """Return y, A and x: unit columns, and k non-zeros of modulus 1 to 2, which every solver should find."""
-    draw = {"generator": torch.Generator().manual_seed(seed)}
+    draw = {"generator": seeded(seed)}
     wide = torch.complex128 if dtype.is_complex else torch.float64
     A = torch.randn(*matrices, m, n, dtype=wide, **draw)
     A = A / A.norm(dim=-2, keepdim=True)

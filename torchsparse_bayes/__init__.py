@@ -10,6 +10,10 @@ from .core.problem import Problem, State
 from .core.saving import load, save
 from .core.solution import ConvergenceWarning, Solution, Status
 from .core.solver import Solver
+from .solvers.antisparse.fitra import FITRA
+from .solvers.antisparse.gaussian import GaussianGibbs
+from .solvers.antisparse.gibbs import AntiSparseGibbs
+from .solvers.antisparse.pmala import AntiSparsePMALA
 from .solvers.ccm.ccm import CCM
 from .solvers.classical.admm import ADMM
 from .solvers.classical.lasso import Lasso
@@ -23,11 +27,15 @@ from .solvers.classical.vamp import VAMP
 __all__ = [
     "ADMM",
     "CCM",
+    "FITRA",
     "LLA",
     "LMMSE",
     "OMP",
     "VAMP",
+    "AntiSparseGibbs",
+    "AntiSparsePMALA",
     "ConvergenceWarning",
+    "GaussianGibbs",
     "Knob",
     "Lasso",
     "Layer",

@@ -9,7 +9,7 @@ import torch
 
 import torchsparse_bayes as tsb
 from tests.contract.cases import each, forms
-from tests.problems import distance, sparse
+from tests.problems import distance, seeded, sparse
 
 lenient = pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
 
@@ -31,7 +31,7 @@ def test_each_problem_stands_alone(case, make):
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_no_units(case, make, unit):
     y, A, x = sparse(dtype=torch.float32)
-    scaled, plain = make(unit)(y * unit, A, **case.keywords(x)), make()(y, A, **case.keywords(x))
+    scaled, plain = (make(u)(y * u, A, generator=seeded(), **case.keywords(x)) for u in (unit, 1.0))
     assert distance(scaled / unit, plain) < max(2e-3, case.agreement)
 
 
@@ -132,7 +132,7 @@ def test_copies_give_identical_outputs(case, make, tmp_path):
         parameter.data.normal_(0, 0.1)
 
     def answer(module):
-        return module(y, A, generator=torch.Generator().manual_seed(1), **case.keywords(x))
+        return module(y, A, generator=seeded(1), **case.keywords(x))
 
     keys, expected, fresh = list(solver.state_dict()), answer(solver), make()
     assert list(solver.state_dict()) == keys
@@ -152,9 +152,7 @@ def test_copies_give_identical_outputs(case, make, tmp_path):
 def test_randomness_comes_from_the_generator_alone(case, make):
     y, A, x = sparse()
     solver, before = make(), torch.get_rng_state()
-    first, again, other = (
-        solver(y, A, generator=torch.Generator().manual_seed(seed), **case.keywords(x)) for seed in (1, 1, 2)
-    )
+    first, again, other = (solver(y, A, generator=seeded(seed), **case.keywords(x)) for seed in (1, 1, 2))
     assert torch.equal(torch.get_rng_state(), before)
     assert torch.equal(first, again)
     assert torch.equal(first, other) != case.random

@@ -6,7 +6,7 @@ import torch
 
 import torchsparse_bayes as tsb
 from tests.contract.cases import CASES, each, forms
-from tests.problems import Matrix, distance, sparse
+from tests.problems import Matrix, distance, seeded, sparse
 
 
 def test_every_exported_solver_has_a_case():
@@ -19,7 +19,8 @@ def test_finds_the_signal(case, make):
     y, A, x = sparse()
     solution = make().solve(y, A, **case.keywords(x))
     net = make.form == "net"
-    assert distance(solution.x, x) < (0.9 if net else case.accuracy)
+    assert distance(solution.x, x) < max(case.accuracy, 0.9 * net)
+    assert distance(solution.x @ A.T, y) < 0.8
     assert (solution.status == (tsb.Status.COMPLETED if net else tsb.Status.CONVERGED)).all()
     assert solution.backend == ("torch" if net else make.form)
 
@@ -86,7 +87,7 @@ def test_complex_answers_turn_with_y(case, make):
     y, A, x = sparse(dtype=torch.complex128)
     solver, keywords, turn = make(), case.keywords(x), np.exp(0.7j)
     answer = solver(y, A, **keywords)
-    assert distance(answer, x) < (0.9 if make.form == "net" else case.accuracy)
+    assert distance(answer, x) < max(case.accuracy, 0.9 * (make.form == "net"))
     assert distance(solver(y * turn, A, **keywords), answer * turn) < case.agreement
     assert distance(solver(y.conj(), A.conj(), **keywords), answer.conj()) < case.agreement
     assert solver(y.cfloat(), A.cfloat(), **keywords).dtype == torch.complex64
@@ -145,8 +146,8 @@ def test_a_huge_operator_is_applied_or_refused(case):
 def test_without_validation_a_bad_problem_harms_no_other(case, make):
     y, A, x = sparse(matrices=(3,))
     solver, keywords = make(validate=False), case.keywords(x)
-    clean = solver.solve(y, A, **keywords)
+    clean = solver.solve(y, A, generator=seeded(), **keywords)
     y[0, 3], A[1, 2, 2] = torch.nan, torch.inf
-    solution = solver.solve(y, A, **keywords)
+    solution = solver.solve(y, A, generator=seeded(), **keywords)
     assert solution.status.tolist() == [tsb.Status.NONFINITE] * 2 + [clean.status[2]]
     assert distance(solution.x[2], clean.x[2]) < case.agreement

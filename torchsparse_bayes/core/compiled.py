@@ -57,13 +57,18 @@ def gram_pays(A: Dense, problem: Problem, rows_used: int) -> bool:
     return matrices * n * n <= 2**26 and 10 * rows_used * math.prod(problem.batch) >= n * matrices
 
 
-def launch(solver: "Solver", problem: Problem, kernel: Callable[..., None], state: State, *arguments: Any) -> Run:
-    """Run ``kernel(first, last, stop, measure, n_iter, *arguments)``, which writes its answer into ``state``."""
+def launch(
+    solver: "Solver", problem: Problem, kernel: Callable[..., None], state: State, *arguments: Any, passes: int = 1
+) -> Run:
+    """Run ``kernel(first, last, stop, measure, n_iter, *arguments)``, which writes its answer into ``state``.
+
+    ``passes`` says that each problem takes so many products with A, if that is known to be far more than a few dozen.
+    """
     size = math.prod(problem.batch)
     measure, n_iter = np.zeros(size), np.zeros(size, np.int64)
     bar = progress_bar(solver, size, "problem") if problem.progress else None
     try:
-        work = math.prod(problem.A.shape[-2:])
+        work = math.prod(problem.A.shape[-2:]) * passes
         run_rows(kernel, size, (measure, n_iter, *arguments), torch.get_num_threads(), work, bar and bar.update)
     finally:
         if bar is not None:

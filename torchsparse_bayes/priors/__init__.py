@@ -2,6 +2,7 @@
 
 from .base import Prior
 from .custom import Custom
+from .democratic import Democratic
 from .discrete import Discrete, PointMass
 from .gaussian import BernoulliGaussian, Gaussian, GaussianMixture
 from .laplace import Laplace
@@ -12,6 +13,7 @@ __all__ = [
     "BernoulliGaussian",
     "BernoulliUniform",
     "Custom",
+    "Democratic",
     "Discrete",
     "Gaussian",
     "GaussianMixture",

@@ -1,0 +1,155 @@
+"""Peak reduction by fast iterative truncation."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from ..._tensors import Value, abs2, energy, inner, nonzero
+from ...core.implicit import attach
+from ...core.layer import Knob, Plan
+from ...core.loop import Run
+from ...core.problem import Problem
+from ...core.solution import Status
+from ...core.solver import Options
+from ...penalties import LInf
+from ..classical._proximal import Accelerated, Momentum
+
+_PEAK = LInf(1.0)
+_LOWEST = 1e-4  # the smallest lam that a target may choose, over the one that gives x = 0
+_BISECTIONS = 16
+
+
+@dataclass(frozen=True)
+class Tuned(Momentum):
+    share: Tensor  # lam over its largest value, [..., 1]
+    binding: Tensor  # whether the target, rather than an end of the range, decided it
+
+
+class FITRA(Accelerated):
+    """Minimise ``|y - A x|^2 / 2 + lam max|x|`` by FISTA (Studer and Larsson, 2013). The paper's beta is ``2 lam``.
+
+    Give exactly one of the three arguments, each a number or ``[..., 1]``. y is ``[..., M]`` and x ``[..., N]``, real
+    or complex; A may be matrix-free. The measure is the duality gap over ``|y|^2 / 2``. Extra: ``lam`` ``[...]``.
+    Given ``lam`` it unrolls, and learns thresholds, steps and momenta: train it on the peak, since a loss on the PAPR
+    learns to add power.
+
+    Args:
+        lam: The weight of the peak. From ``|A^H y|_1`` up, x is zero. A sampler's ``fitra_lam`` suggests one.
+        snr_db: Take the largest lam at which ``|y|^2 / |y - A x|^2`` is at least this.
+        papr_db: Take the smallest lam at which the peak-to-average power ratio of x is at most this.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> tsb.FITRA(snr_db=40)(torch.tensor([3.0]), torch.tensor([[1.0, 2.0]])).round(decimals=2)
+    tensor([0.9900, 0.9900])
+    """
+
+    lam: Any
+    snr_db: Any
+    papr_db: Any
+    default_tol = (1e-5, 1e-9)
+
+    def __init__(
+        self,
+        lam: Value | None = None,
+        *,
+        snr_db: Value | None = None,
+        papr_db: Value | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(**options)
+        self.declare("lam", lam, "nonnegative", per="problem")
+        self.declare("snr_db", snr_db, "positive", per="problem")
+        self.declare("papr_db", papr_db, "nonnegative", per="problem")
+        self._check()
+
+    def _check(self) -> None:
+        given = [name for name in self._declared if getattr(self, name) is not None]
+        if len(given) != 1:
+            raise ValueError(
+                f"FITRA takes exactly one of lam, snr_db and papr_db, got {given}; set the others to None."
+            )
+
+    def _prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return _PEAK.prox(v, self.lam * step)
+
+    def _penalty(self, x: Tensor) -> Tensor:
+        return (self.lam * x.abs().amax(-1, keepdim=True)).squeeze(-1)
+
+    def _separable(self) -> bool:
+        return False
+
+    def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
+        r = problem.residual(state.x)
+        g = problem.A.adjoint(r)
+        scale = (self.lam / nonzero(g.abs().sum(-1, keepdim=True))).clamp(max=1)
+        slack = self._penalty(state.x).unsqueeze(-1) - scale * inner(state.x, g)
+        # With lam = 0 no dual point but the solution's is feasible, so the gradient stands in for the gap.
+        flat = (energy(g) * self._step_size(problem)).sqrt() / problem.y_norm
+        gap = ((1 - scale).square() * energy(r) + 2 * slack.abs()) / problem.y_norm.square()
+        return torch.where((self.lam > 0) & (flat > 0), gap, torch.maximum(flat, 2 * slack / problem.y_norm.square()))
+
+    def objective(self, problem: Problem, state: Any) -> Tensor:
+        return Accelerated.objective(self._settled(problem, state), problem, state)
+
+    def extras(self, problem: Problem, state: Any) -> dict[str, Tensor]:
+        return {"lam": self._settled(problem, state).lam.expand_as(problem.y_norm).squeeze(-1)}
+
+    def knobs(self, plan: Plan) -> dict[str, Knob]:
+        if self.lam is None:
+            raise NotImplementedError(
+                "FITRA with a target does not unroll; the nearest solver that does is FITRA(lam)."
+            )
+        return super().knobs(plan)
+
+    def _settled(self, problem: Problem, state: Any) -> "FITRA":
+        """This solver with the lam that the search found."""
+        return self if self.lam is not None else self._at(problem, state.share)
+
+    def _at(self, problem: Problem, share: Tensor) -> "FITRA":
+        return self._replace(lam=share * problem.A.adjoint(problem.y).abs().sum(-1, keepdim=True))
+
+    def _margin(self, problem: Problem, x: Tensor) -> Tensor:
+        """By how many dB x does better than the target."""
+        if self.snr_db is not None:
+            miss = (energy(problem.residual(x)) / problem.y_norm.square()).clamp(min=1e-30)
+            return -10 * miss.log10() - self.snr_db
+        power = abs2(x)
+        return (
+            self.papr_db - 10 * (nonzero(power.amax(-1, keepdim=True)) / nonzero(power.mean(-1, keepdim=True))).log10()
+        )
+
+    def _run(self, problem: Problem) -> Run:
+        if self.lam is not None:
+            return super()._run(problem)
+        if torch.is_grad_enabled():
+            raise ValueError("FITRA's search for a target cannot be backpropagated through; use gradient='implicit'.")
+        # A larger lam lowers both the fit and the PAPR, so the two targets are met at opposite ends.
+        ends = (_LOWEST, 1.0) if self.snr_db is not None else (1 - _LOWEST, _LOWEST)
+        good, bad = (torch.full_like(problem.y_norm, end) for end in ends)
+        quiet, x = problem.replace(history=False, iterates=False, progress=False), problem.x0
+        kept = problem.initial()
+        for _ in range(_BISECTIONS):
+            middle = (good * bad).sqrt()
+            x = self._at(problem, middle)._run(quiet.replace(x0=x)).state.x
+            met = self._margin(problem, x) >= 0
+            good, bad, kept = middle.where(met, good), bad.where(met, middle), x.where(met, kept)
+        run = self._at(problem, good)._run(problem.replace(x0=kept))
+        missed = (self._margin(problem, run.state.x) < -0.01).squeeze(-1) & (run.status < Status.DIVERGED)
+        state = Tuned(**run.state._tensors(), share=good, binding=(good != ends[0]) & (bad != ends[1]))
+        return run.replace(state=state, status=run.status.masked_fill(missed, Status.TARGET_MISSED))
+
+    def differentiate(self, problem: Problem, state: Any) -> Any:
+        if self.lam is not None:
+            return super().differentiate(problem, state)
+        with torch.no_grad():
+            step = self._step_size(problem)
+
+        def update(z: Tuned) -> Tuned:
+            # lam is one more unknown, which rests where the margin is zero.
+            push = self._margin(problem, z.x) * (0.1 if self.snr_db is not None else -0.1)
+            share = torch.where(z.binding, z.share * (1 + push), state.share)
+            return z.replace(x=self._at(problem, z.share)._descend(problem, z.x, step), share=share)
+
+        return attach(update, state, problem)
