@@ -1,5 +1,6 @@
 """The test problems and the timing that the benchmarks share."""
 
+import argparse
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -35,6 +36,13 @@ def signals(A: Tensor, count: int, snr_db: float, generator: torch.Generator) ->
     return x @ A.mT + noise_std * torch.randn(*batch, count, m, **draw), x, noise_std
 
 
+def device_option(description: str | None) -> torch.device:
+    """Read ``--device``, where our solvers run. The peers stay on the CPU."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu", type=torch.device)
+    return parser.parse_args().device
+
+
 def race(runners: Mapping[str, Callable[[], Any]], repeats: int = 5) -> dict[str, tuple[float, Any]]:
     """Each runner's median time over interleaved repeats, after one run that compiles, and its result."""
     results = {name: run() for name, run in runners.items()}
@@ -43,6 +51,8 @@ def race(runners: Mapping[str, Callable[[], Any]], repeats: int = 5) -> dict[str
         for name, run in runners.items():
             begin = time.perf_counter()
             run()
+            if torch.accelerator.is_available():
+                torch.accelerator.synchronize()
             times[name].append(time.perf_counter() - begin)
     return {name: (statistics.median(times[name]), results[name]) for name in runners}
 

@@ -25,8 +25,8 @@ def frames(runs: int, m: int, n: int) -> tuple[Tensor, Tensor]:
 
 
 def cell(x: Tensor, y: Tensor, A: Tensor) -> str:
-    """Mean SNR of the fit in dB / mean PAPR as a ratio."""
-    return f"{-nmse_db(tsb.operators.Dense(A)(x), y, dim=-1).mean():.1f} / {(10 ** (papr_db(x) / 10)).mean():.2f}"
+    """Mean SNR of the fit in dB / mean PAPR as a ratio, over the x that are not zero."""
+    return f"{-nmse_db(tsb.operators.Dense(A)(x), y, dim=-1).mean():.1f} / {(10 ** (papr_db(x) / 10)).nanmean():.2f}"
 
 
 def toy() -> None:

@@ -105,13 +105,14 @@ def benchmark(generator: torch.Generator) -> None:
     for kind, snr_db in [("iid", 40), ("iid", 30), ("iid", 20), ("coherent", 40), ("condition 100", 40)]:
         A = torch.stack([matrix(kind, generator) for _ in range(10)]).float()
         y, x, noise_std = signals(A, 40, snr_db, generator)
-        estimates = {
-            "oracle": tsb.SupportOracle(ridge=noise_std**2)(y, A[:, None], support=x != 0),
-            "lasso": tsb.Lasso(noise_std / (1 if kind == "iid" else 2))(y, A[:, None]),
-            "VAMP": tsb.VAMP(prior, noise_std=noise_std)(y, A[:, None]),
-            "CCM, prior and noise given": tsb.CCM(prior, noise_std=noise_std)(y, A[:, None]),
-            "CCM, neither": tsb.CCM()(y, A[:, None]),
+        solvers = {
+            "lasso": tsb.Lasso(noise_std / (1 if kind == "iid" else 2)),
+            "VAMP": tsb.VAMP(prior, noise_std=noise_std),
+            "CCM, prior and noise given": tsb.CCM(prior, noise_std=noise_std),
+            "CCM, neither": tsb.CCM(),
         }
+        estimates = {"oracle": tsb.SupportOracle(ridge=noise_std**2)(y, A[:, None], support=x != 0)}
+        estimates |= {name: torch.stack(list(map(solver, y, A))) for name, solver in solvers.items()}
         rows.append([f"{kind}, {snr_db} dB", *(f"{tsb.metrics.nmse_db(v, x):.1f}" for v in estimates.values())])
     print_table("NMSE in dB: 250 x 500, 10 matrices of 40 signals, float32", ["matrix, SNR", *estimates], rows)
 

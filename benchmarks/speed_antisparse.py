@@ -4,7 +4,7 @@ import time
 
 import pyro
 import torch
-from _problems import print_table
+from _problems import device_option, print_table
 from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import effective_sample_size
 from reproduce_antisparse import SAMPLERS, frames
@@ -25,13 +25,15 @@ def nuts(y: Tensor, A: Tensor) -> Tensor:
 
 
 if __name__ == "__main__":
+    device = device_option(__doc__)
     torch.set_num_threads(1)
     pyro.set_rng_seed(0)
     y, A = (value[0] for value in frames(1, 50, 70))
     runners = {"Pyro NUTS": lambda: nuts(y, A)}
     for name, kind in SAMPLERS.items():
         kind(max_iter=4, tol=0)(y, A)  # compile
-        runners[name] = lambda kind=kind: kind(n_samples=20_000, burn_in=10_000, n_chains=1, tol=0).solve(y, A).samples
+        solver = kind(n_samples=20_000, burn_in=10_000, n_chains=1, tol=0)
+        runners[name] = lambda solver=solver: solver.solve(y.to(device), A.to(device)).samples.cpu()
     rates = {}
     for name, run in runners.items():
         begin = time.perf_counter()

@@ -3,7 +3,7 @@
 import numpy as np
 import spams
 import torch
-from _problems import matrix, print_table, race, signals
+from _problems import device_option, matrix, print_table, race, signals
 from sklearn.linear_model import Lasso
 from threadpoolctl import threadpool_limits
 
@@ -20,15 +20,16 @@ def worst_gap(A: np.ndarray, y: np.ndarray, x: np.ndarray) -> float:
     return float((gap / (y**2).sum(-1) * 2).max())
 
 
-def compare(A: np.ndarray, y: np.ndarray, threads: int) -> list[list[object]]:
+def compare(A: np.ndarray, y: np.ndarray, threads: int, device: torch.device) -> list[list[object]]:
     torch.set_num_threads(threads)
+    tensors = [torch.from_numpy(value).to(device) for value in (y, A)]
     columns, targets = np.asfortranarray(A), np.asfortranarray(y.T)
     # scikit-learn divides the loss by M, and compares its gap with tol |y|^2. SPAMS's LARS is exact.
     peer = Lasso(LAM / len(A), fit_intercept=False, precompute=True, tol=GAP / 2, max_iter=10**5)
     with threadpool_limits(threads):
         results = race(
             {
-                "tsb.Lasso": lambda: tsb.Lasso(LAM, tol=GAP)(y, A).numpy(),
+                "tsb.Lasso": lambda: tsb.Lasso(LAM, tol=GAP)(*tensors).cpu().numpy(),
                 "SPAMS": lambda: spams.lasso(targets, D=columns, lambda1=LAM, mode=2, numThreads=threads).toarray().T,
                 "scikit-learn": lambda: peer.fit(columns, targets).coef_,
             },
@@ -42,8 +43,8 @@ def compare(A: np.ndarray, y: np.ndarray, threads: int) -> list[list[object]]:
 
 
 if __name__ == "__main__":
-    generator = torch.Generator().manual_seed(0)
+    device, generator = device_option(__doc__), torch.Generator().manual_seed(0)
     A = matrix("iid", generator)
     y = signals(A, 1024, 30, generator)[0]
-    rows = [row for threads in (1, 2) for row in compare(A.numpy(), y.numpy(), threads)]
+    rows = [row for threads in (1, 2) for row in compare(A.numpy(), y.numpy(), threads, device)]
     print_table("Lasso, float64", ["threads", "solver", "ms per signal", "time over ours", "worst gap"], rows)

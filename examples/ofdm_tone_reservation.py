@@ -50,7 +50,7 @@ def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
         print(f"{name:26} PAPR {papr.mean():.2f} dB, peak {cut:.2f} dB lower, data off by {(A(x) - y).abs().max():.0e}")
         axes.semilogy(papr.sort().values, torch.arange(len(y), 0, -1) / len(y), label=name)
     axes.set(xlabel="PAPR (dB)", ylabel="share of symbols above it")
-    axes.legend(loc="lower left")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "ofdm_tone_reservation.png", dpi=110)
 

@@ -19,6 +19,12 @@ def test_example(script, tmp_path, capsys):
     assert not re.search(r"\bnan\b", capsys.readouterr().out)
 
 
+def test_the_training_script(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "training/own_problem.py"))["main"](2)
+    assert list(tmp_path.rglob("net.safetensors"))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -39,6 +39,33 @@ def cholesky(matrix: Tensor) -> Tensor:
     return torch.where(info[..., None, None] == 0, factor, torch.nan)
 
 
+def largest_eigenvalue(gram: Tensor) -> Tensor:
+    if not torch.compiler.is_exporting():
+        return torch.linalg.eigvalsh(gram)[..., -1]
+    # ONNX has no factorisations, so an export squares the matrix until only its top direction is left.
+    power = gram
+    for _ in range(22):
+        power = power / nonzero(_trace(power))
+        power = power @ power
+    return (_trace(gram @ power) / nonzero(_trace(power)))[..., 0, 0]
+
+
+def inverse_root(matrix: Tensor) -> Tensor:
+    """Return a W for which W^H W is the inverse of the positive definite ``matrix``."""
+    eye = identity(matrix.shape[-1], matrix)
+    if not torch.compiler.is_exporting():
+        return torch.linalg.solve_triangular(cholesky(matrix), eye, upper=False)
+    root, inverse = matrix / _trace(matrix), eye
+    for _ in range(30):  # Newton and Schulz's iteration; enough for a least eigenvalue of 1e-8 of the trace
+        step = (3 * eye - inverse @ root) / 2
+        root, inverse = root @ step, step @ inverse
+    return inverse / _trace(matrix).sqrt()
+
+
+def _trace(matrix: Tensor) -> Tensor:
+    return (matrix * identity(matrix.shape[-1], matrix)).real.sum((-2, -1), keepdim=True)
+
+
 class SVD(NamedTuple):
     """A = left @ diag(values) @ right^H, thin, with no gradient."""
 

@@ -6,10 +6,22 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.contract.cases import each, forms
+from tests.contract.cases import CASES, each, forms
 from tests.problems import distance, sparse
 
 READS = ("_local_scalar_dense", "nonzero", "is_nonzero", "equal")
+DEVICES = ["cpu", *[name for name in ("cuda", "mps") if getattr(torch, name).is_available()]]
+# Torch operations in one step on the test problem, views included. The CCM figure is for its 30 coefficients.
+OPERATIONS = {
+    "Lasso": 33,
+    "ProximalGradient": 36,
+    "LLA": 40,
+    "ADMM": 38,
+    "FITRA": 45,
+    "VAMP": 185,
+    "OMP": 110,
+    "CCM": 620,
+}
 
 
 class Tally(TorchDispatchMode):
@@ -38,6 +50,22 @@ def test_steps_run_on_a_device_without_values(case):
     solvers = [case.build(1.0, tol=0, max_iter=2)] + ([case.build(1.0).unroll(2)] if case.unrolls else [])
     for solver in solvers:
         assert solver.to("meta").solve(y, A, **case.keywords(x)).x.is_meta
+
+
+@forms(random=False)
+@pytest.mark.parametrize("device", DEVICES)
+def test_each_device_gives_the_answer_of_the_cpu(case, make, device):
+    y, A, x = sparse(dtype=torch.float32)
+    moved = make().to(device)(y.to(device), A.to(device), backend="torch", **case.keywords(x.to(device)))
+    assert moved.device.type == device
+    assert distance(moved.cpu(), make()(y, A, **case.keywords(x))) < max(2e-3, case.agreement)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_operations_per_step_stay_in_budget(name):
+    (case,), (y, A, _) = [case for case in CASES if case.name == name], sparse()
+    few, more = (tally(case.build(1.0, backend="torch", tol=0, max_iter=n), y, A)[0].calls.total() for n in (3, 4))
+    assert 0 < more - few <= OPERATIONS[name]
 
 
 @each(unrolls=True)

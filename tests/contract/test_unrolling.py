@@ -87,3 +87,35 @@ def test_gradients_match_finite_differences(case, make, dtype):
         numeric = torch.stack([(loss(h) - loss(-h)) / 2e-6 for h in 1e-6 * torch.eye(2, dtype=torch.float64)])
     assert torch.allclose(gradient, numeric, rtol=1e-3, atol=1e-5)
     assert numeric.abs().min() > 1e-3
+
+
+@forms(differentiable=True, random=False)
+def test_gradcheck_in_the_units_of_the_hyperparameters(case, make):
+    """Every hyperparameter with units is a multiple of ``unit``, so this reaches them all."""
+    y, A, x = sparse((2,))
+    solver, doubled = make(tol=1e-13), make(2.0, tol=1e-13)
+    scaled = [
+        (part, name, getattr(part, name))
+        for part, other in zip(solver._parts(), doubled._parts(), strict=True)
+        for name in part._declared
+        if isinstance(getattr(part, name), float) and getattr(part, name) != getattr(other, name)
+        and name not in getattr(part, "_without_gradient", ())
+    ]  # fmt: skip
+
+    def answer(unit, y):
+        for part, name, value in scaled:
+            setattr(part, name, value * unit)
+        return solver(y, A, **case.keywords(x))
+
+    inputs = (torch.ones((), dtype=torch.float64, requires_grad=True), y.requires_grad_())
+    assert torch.autograd.gradcheck(answer, inputs, fast_mode=True)
+
+
+@each(unrolls=True, random=False)
+def test_checkpointing_and_vmap_change_nothing(case):
+    y, A, _ = sparse()
+    nets = [case.build(1.0).unroll(3, checkpoint=checkpoint) for checkpoint in (False, True)]
+    assert distance(torch.func.vmap(nets[0], (0, None))(y, A), nets[0](y, A)) < 1e-10
+    A.requires_grad_()
+    plain, saving = (torch.autograd.grad(net(y, A).square().sum(), [A, *net.parameters()]) for net in nets)
+    assert all(torch.allclose(a, b) for a, b in zip(plain, saving, strict=True))

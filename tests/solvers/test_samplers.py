@@ -115,7 +115,9 @@ def test_the_extras_describe_the_samples(kind, backend):
 def test_the_effective_size_predicts_the_scatter_of_the_mean(kind):
     matrix = torch.tensor([[1, 1.0]]).double()
     solution = kind(noise_std=0.3, rate=2.0, n_samples=1000, burn_in=200, tol=0).solve(Y[:1].expand(200, 1), matrix)
-    assert solution.ess.median() == pytest.approx(solution.samples[..., 0].var() / solution.x[:, 0].var(), rel=0.3)
+    assert solution.ess.median() == pytest.approx(
+        float(solution.samples[..., 0].var() / solution.x[:, 0].var()), rel=0.3
+    )
     assert solution.acceptance.mean() == pytest.approx(1 if kind is tsb.AntiSparseGibbs else 0.5, abs=0.03)
 
 

@@ -36,6 +36,12 @@ def call(
     **overrides: Any,
 ) -> Solution:
     """Solve. ``_net`` holds a net's plan, its layers and whether it is training; ``_brief`` leaves out the extras."""
+    if _net is None and torch.compiler.is_dynamo_compiling() and overrides.get("tol", solver.tol) != 0:
+        # A loop that stops by its data would be traced to max_iter, so it runs eagerly between two graphs.
+        records = {"history": history, "iterates": iterates, "progress": progress}
+        return torch.compiler.disable(call)(
+            solver, y, A, _brief=_brief, x0=x0, generator=generator, **records, **overrides
+        )
     plan, layers, training = _net or (None, None, False)
     options = {name: overrides.pop(name) for name in solver._OPTIONS if name in overrides}
     solver = inputs.override(solver._with_options(options) if options else solver, overrides)

@@ -25,6 +25,7 @@ class Plan:
     matrix_shape: tuple[int, ...] | None = None
     signal_shape: tuple[int, ...] | None = None
     is_complex: bool = False
+    checkpoint: bool = False
 
     def n_coefficients(self, group: str) -> int:
         """Return N, or raise the error that says ``group`` needs it."""

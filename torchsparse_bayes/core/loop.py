@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor
 
 from .._checks import readable
@@ -81,8 +82,15 @@ def iterate(solver: "Solver", problem: Problem, state: State, layers: Sequence[L
 
 
 def _count(solver: "Solver", problem: Problem, state: State, record: "_Record", layers: Sequence[Layer] | None) -> Run:
+    recompute = problem.plan is not None and problem.plan.checkpoint and torch.is_grad_enabled()
+    if recompute and problem.generator is not None:
+        raise ValueError("checkpoint=True cannot replay a generator; seed torch's global one instead.")
     for index in range(problem.max_iter):
-        previous, state = state, solver.step(problem, state, layers[index] if layers else Layer(index))
+        previous, layer = state, layers[index] if layers else Layer(index)
+        if recompute and index > 0:  # the first layer fills the operator's cache, so it would not replay the same
+            state = torch.utils.checkpoint.checkpoint(solver.step, problem, state, layer, use_reentrant=False)
+        else:
+            state = solver.step(problem, state, layer)
         record.add(state, previous)
     measure = _measure(solver, problem, state, previous)
     n_iter = torch.full_like(measure, problem.max_iter, dtype=torch.int64)

@@ -171,6 +171,7 @@ class Solver(Part):
         init: Literal["auto", "exact"] = "auto",
         A: Any = None,
         signal_shape: int | Sequence[int] | None = None,
+        checkpoint: bool = False,
     ) -> Unrolled:
         """Return a net that runs ``n_layers`` steps of a copy of this solver, with parameters of their own.
 
@@ -181,8 +182,9 @@ class Solver(Part):
             init: "exact" starts as ``n_layers`` steps of this solver; "auto" as the form that trains best.
             A: Gives the sizes that "matrices" and "prior_per_coefficient" need. It is not kept.
             signal_shape: The signal's length or shape, for "prior_per_coefficient" and "coupling".
+            checkpoint: Whether the backward pass recomputes each layer, so that only the states between are stored.
         """
-        plan = make_plan(n_layers, learn, tied, init, A, signal_shape)
+        plan = make_plan(n_layers, learn, tied, init, A, signal_shape, checkpoint)
         # Constants replace the hyperparameters, since only the net's multipliers are sure to stay in range.
         values = [getattr(part, name) for part in self._parts() for name in part._declared]
         constants = {id(value): value.detach().clone() for value in values if isinstance(value, Tensor)}

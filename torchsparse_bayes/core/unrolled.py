@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 DEFAULT_LEARN = ("threshold", "step")
 
 
-def make_plan(n_layers: int, learn: Sequence[str], tied: bool, init: Any, A: Any, signal_shape: Any) -> Plan:
+def make_plan(
+    n_layers: int, learn: Sequence[str], tied: bool, init: Any, A: Any, signal_shape: Any, checkpoint: bool
+) -> Plan:
     """Check the arguments of ``unroll``."""
     learn = (learn,) if isinstance(learn, str) else tuple(learn)
     for group in learn:
@@ -39,7 +41,9 @@ def make_plan(n_layers: int, learn: Sequence[str], tied: bool, init: Any, A: Any
         signal_shape = check_shape("signal_shape", signal_shape)
         if shape is not None:
             require(math.prod(signal_shape) == shape[1], "signal_shape", signal_shape, f"of A's {shape[1]} columns")
-    return Plan(check_count("n_layers", n_layers), learn, bool(tied), init, shape, signal_shape, is_complex)
+    return Plan(
+        check_count("n_layers", n_layers), learn, bool(tied), init, shape, signal_shape, is_complex, bool(checkpoint)
+    )
 
 
 class Unrolled(Part):
@@ -82,14 +86,14 @@ class Unrolled(Part):
         return self.solve(y, A, _brief=True, **keywords).x
 
     def solve(self, y: Any, A: Any, **keywords: Any) -> Solution:
-        """As :meth:`Solver.solve`, except that the net always backpropagates through all its layers, on torch."""
+        """As :meth:`Solver.solve`, except that the net always backpropagates through all its layers."""
         for name, allowed in (("max_iter", (self.n_layers,)), ("tol", (0,)), ("gradient", ("auto", "backprop"))):
             if name in keywords and keywords[name] not in allowed:
                 raise ValueError(
                     f"A net always runs its {self.n_layers} layers; {name}={keywords[name]!r} cannot apply."
                 )
         if keywords.get("backend") == "compiled":
-            raise ValueError("A net runs on torch; backend='compiled' is for the fixed solver.")
+            raise ValueError("backend='compiled' is for the fixed solver; a net takes 'auto' or 'torch'.")
         return call(self.solver, y, A, _net=(self.plan, self._layers, self.training), **keywords)
 
     def bind(self, A: Any) -> Bound:

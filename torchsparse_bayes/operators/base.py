@@ -250,7 +250,7 @@ class Dense(Operator):
     def _norm(self) -> Tensor:
         if min(self.shape[-2:]) > _MAX_EIGEN:
             return self._power_iteration()
-        return safe_sqrt(torch.linalg.eigvalsh(_linalg.small_gram(self.matrix))[..., -1])
+        return safe_sqrt(_linalg.largest_eigenvalue(_linalg.small_gram(self.matrix)))
 
     def _squared_singular_values(self) -> Tensor:
         """In rising order, with a gradient."""

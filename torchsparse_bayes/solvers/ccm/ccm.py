@@ -14,7 +14,7 @@ from ...core.problem import Problem
 from ...core.solver import Options, Solver
 from ...priors import BernoulliGaussian, Prior
 from .._noise import floored_noise
-from . import kernel, starts, whitening
+from . import exact_layer, kernel, starts, whitening
 from .learning import learned_prior, noise_estimate, update_prior
 from .sweep import Sweep, sweep
 
@@ -103,7 +103,10 @@ class CCM(Solver):
         views = [
             (matrix, weight * layer.step) for matrix, weight in [*views, *([] if change is None else [(change, 1.0)])]
         ]
-        state = sweep(A, prior, state, level * layer.threshold, block_size, views, auto)
+        level = level * layer.threshold
+        if problem.plan is not None and block_size == 1 and exact_layer.suits(problem, prior):
+            return self._learn(problem, exact_layer.sweep(problem, prior, state, level, views))
+        state = sweep(A, prior, state, level, block_size, views, auto)
         return self._learn(problem, state)
 
     def measure(self, problem: Problem, state: Sweep, previous: Sweep) -> Tensor:

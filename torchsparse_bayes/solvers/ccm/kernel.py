@@ -3,13 +3,12 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
 from ..._tensors import eps, widened
 from ...core import compiled
 from ...core.loop import Run, reachable
 from ...core.problem import Problem
-from ...priors import BernoulliGaussian, LookupTable
+from ...priors import BernoulliGaussian, LookupTable, Prior
 from .._noise import floored_noise
 from .learning import usual_count
 from .sweep import Sweep, unseen_from_prior
@@ -18,17 +17,19 @@ if TYPE_CHECKING:
     from .ccm import CCM
 
 
+def prior_arrays(prior: Prior, problem: Problem) -> list[np.ndarray]:
+    """The kinds of the prior's pieces, and their values as ``[1 or B, 1 or N, K]`` in double precision."""
+    form = prior._kernel_form(problem.y)
+    assert form is not None
+    values = (form.log_weights.double(), form.places.to(widened(problem.y[:0]).dtype), form.widths.double())
+    pieces = [compiled.rows(v, problem, v.shape[-2] if v.ndim > 1 else 1, len(form.kinds)) for v in values]
+    return [np.array(form.kinds), *pieces]
+
+
 def run(solver: "CCM", problem: Problem, state: Sweep) -> Run:
     from ...kernels import ccm
 
     A, prior, y = problem.A._dense(), solver.prior, problem.y
-    form = (prior or BernoulliGaussian(0.5))._kernel_form(y)
-    assert form is not None
-
-    def pieces(values: Tensor) -> np.ndarray:
-        width = values.shape[-2] if values.ndim > 1 else 1
-        return compiled.rows(values, problem, width, len(form.kinds))
-
     table = (np.zeros((2, 2)), 0.0, 0.0)
     if isinstance(prior, LookupTable):
         table = (compiled.array(prior.table.double()), prior.noise_std, prior.limit)
@@ -46,10 +47,7 @@ def run(solver: "CCM", problem: Problem, state: Sweep) -> Run:
         compiled.flat(problem.y_norm.squeeze(-1).double(), problem),
         compiled.rows(floored_noise(problem, solver.noise_std).double(), problem, 1),
         ccm.LEARNED_SLAB if prior is None else ccm.SLAB if type(prior) is BernoulliGaussian else ccm.MIXTURE,
-        np.array(form.kinds),
-        pieces(form.log_weights.double()),
-        pieces(form.places.to(widened(y[:0]).dtype)),
-        pieces(form.widths.double()),
+        *prior_arrays(prior or BernoulliGaussian(0.5), problem),
         *table,
         usual_count(problem),
         1.0 if y.is_complex() else 0.5,

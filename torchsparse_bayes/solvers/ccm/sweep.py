@@ -60,7 +60,8 @@ def sweep(
         r = r - apply(columns, means[k] - old)
     x, t = torch.cat(means, -1), torch.cat(seen, -1)
     if interleave:
-        x, t = (torch.zeros_like(value).index_copy(-1, order, value) for value in (x, t))
+        places = torch.zeros_like(order).scatter(0, order, torch.arange(n, device=order.device))
+        x, t = x.index_select(-1, places), t.index_select(-1, places)
     variance = prior.posterior(t, noise)[1].expand(x.shape)
     return unseen_from_prior(A, prior, state.replace(x=x, t=t, variance=variance, residual=r, level=level))
 

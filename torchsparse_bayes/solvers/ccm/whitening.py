@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg import apply, cholesky, identity
+from ..._linalg import apply, identity, inverse_root
 from ..._tensors import abs2, energy, nonzero, widened
 from ...operators import Dense
 from .sweep import Views
@@ -30,8 +30,7 @@ def _build(unit: Tensor) -> Whitener:
     wide = widened(unit)
     gram = wide @ wide.mH
     mean = nonzero(gram.diagonal(dim1=-2, dim2=-1).real.mean(-1))[..., None, None]
-    factor = cholesky(gram / mean + _RIDGE * identity(m, gram))
-    rows = torch.linalg.solve_triangular(factor, identity(m, gram), upper=False).to(unit.dtype)
+    rows = inverse_root(gram / mean + _RIDGE * identity(m, gram)).to(unit.dtype)
     whitened = rows @ unit
     gains = abs2(whitened).sum(-2, keepdim=True)
     typical = nonzero(gains.sum(-1, keepdim=True)) / nonzero((gains > 0).sum(-1, keepdim=True))
