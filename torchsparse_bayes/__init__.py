@@ -18,16 +18,21 @@ from .solvers.classical.lmmse import LMMSE
 from .solvers.classical.omp import OMP
 from .solvers.classical.oracle import SupportOracle
 from .solvers.classical.proximal_gradient import ProximalGradient
+from .solvers.classical.sparsa import SpaRSA
 from .solvers.classical.vamp import VAMP
+from .solvers.sbl.em import EMSBL
+from .solvers.sbl.fast import FastSBL
 
 __all__ = [
     "ADMM",
     "CCM",
+    "EMSBL",
     "LLA",
     "LMMSE",
     "OMP",
     "VAMP",
     "ConvergenceWarning",
+    "FastSBL",
     "Knob",
     "Lasso",
     "Layer",
@@ -36,6 +41,7 @@ __all__ = [
     "ProximalGradient",
     "Solution",
     "Solver",
+    "SpaRSA",
     "State",
     "Status",
     "SupportOracle",

@@ -1,6 +1,7 @@
 """Priors on the coefficients: ``log_prob``, ``sample``, and the scalar ``posterior`` that solvers shrink with."""
 
 from .base import Prior
+from .bessel import BesselK, ThreeLayer
 from .custom import Custom
 from .discrete import Discrete, PointMass
 from .gaussian import BernoulliGaussian, Gaussian, GaussianMixture
@@ -11,6 +12,7 @@ from .uniform import BernoulliUniform
 __all__ = [
     "BernoulliGaussian",
     "BernoulliUniform",
+    "BesselK",
     "Custom",
     "Discrete",
     "Gaussian",
@@ -19,4 +21,5 @@ __all__ = [
     "LookupTable",
     "PointMass",
     "Prior",
+    "ThreeLayer",
 ]
