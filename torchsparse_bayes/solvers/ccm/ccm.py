@@ -32,9 +32,9 @@ class CCM(Solver):
         noise_std: A number or ``[..., 1]``. None learns it by EM.
         start: Used when there is no ``x0``. "auto" begins with "adaptive", and restarts the problems whose residual
             shows them stuck. "adaptive" and "annealed" sweep from zero while the noise level falls: with the
-            residual, or geometrically over ``anneal_steps`` sweeps. "lasso", "lmmse" and "vamp" begin at those
-            estimates. "zero" sticks when the noise is low. With ``tol=0``, "auto" is "adaptive", and the sweeps of a
-            falling level are among the counted ones.
+            residual, or geometrically over ``anneal_steps`` sweeps. "lasso", "lmmse", "vamp" and "sbl" begin at
+            those estimates. "zero" sticks when the noise is low. With ``tol=0``, "auto" is "adaptive", and the sweeps
+            of a falling level are among the counted ones.
         block_size: How many coefficients move at once. None means 1, the exact algorithm, which alone has a kernel.
 
     ``unroll`` with ``init="auto"`` sweeps interleaved blocks of about N / 10 at a noise level that follows the
@@ -61,7 +61,7 @@ class CCM(Solver):
         prior: Prior | None = None,
         *,
         noise_std: Value | None = None,
-        start: Literal["auto", "zero", "adaptive", "annealed", "lasso", "lmmse", "vamp"] = "auto",
+        start: Literal["auto", "zero", "adaptive", "annealed", "lasso", "lmmse", "vamp", "sbl"] = "auto",
         block_size: int | None = None,
         anneal_steps: int = 16,
         **options: Unpack[Options],

@@ -11,23 +11,25 @@ from ..._tensors import nonzero
 from ...core.loop import Run
 from ...core.problem import Problem
 from ...core.solution import Status
-from ...priors import Gaussian
+from ...priors import BesselK, Gaussian
 from .._noise import floored_noise
 from ..classical.lasso import Lasso
 from ..classical.lmmse import LMMSE
 from ..classical.vamp import VAMP
+from ..sbl.em import EMSBL
+from ..sbl.fast import FastSBL
 from .learning import first_guess, learned_prior, noise_estimate
 from .sweep import Sweep
 
 if TYPE_CHECKING:
     from .ccm import CCM
 
-STARTS = ("auto", "zero", "adaptive", "annealed", "lasso", "lmmse", "vamp")
+STARTS = ("auto", "zero", "adaptive", "annealed", "lasso", "lmmse", "vamp", "sbl")
 
 _COOLED = 0.05  # the move, in noise levels, at which the adaptive start hands over
 _COOLING_SWEEPS = 100
 _TRIAL_SWEEPS = 60  # that a start gets before it is judged
-_COUNTED_STEPS = 30  # of a lasso or VAMP start, where the host may not be asked when to stop
+_COUNTED_STEPS = 30  # of a lasso, VAMP or SBL start, where the host may not be asked when to stop
 
 
 def begin(solver: "CCM", problem: Problem, start: str, level: Tensor | None = None) -> Sweep:
@@ -35,7 +37,7 @@ def begin(solver: "CCM", problem: Problem, start: str, level: Tensor | None = No
     state = _state_at(solver, problem, problem.initial())
     if problem.x0 is not None or start == "zero":
         return state
-    if start in ("lasso", "lmmse", "vamp"):
+    if start in ("lasso", "lmmse", "vamp", "sbl"):
         return _state_at(solver, problem, _estimate(solver, problem, state, start, level))
     if problem.plain:  # counted steps follow the schedule themselves
         return state
@@ -61,6 +63,9 @@ def _estimate(solver: "CCM", problem: Problem, state: Sweep, start: str, level: 
         lam = 1e-3 * top if solver.noise_std is None else torch.maximum(solver.noise_std / 2, 1e-4 * top)
         limits = {"tol": 0.0, "max_iter": _COUNTED_STEPS} if problem.plain else {"tol": 1e-6, "max_iter": 3000}
         return Lasso(0.0)._with_options(limits)._inner(problem, lam=lam * norms).state.x
+    if start == "sbl":  # counted steps are too few to add the columns one by one
+        counted = EMSBL(BesselK(1.0, 0.0), update="fixed_point", tol=0.0, max_iter=_COUNTED_STEPS)
+        return (counted if problem.plain else FastSBL())._inner(problem, noise_std=solver.noise_std).state.x
     prior = solver.prior or learned_prior(problem, state)
     noise = solver.noise_std
     if noise is None:  # an earlier start that stuck has overstated the noise, so guess well below it

@@ -1,0 +1,154 @@
+"""Sparse Bayesian learning that updates every variance at once."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Literal, Unpack
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._checks import check_choice, readable, require
+from ..._tensors import Value, like, nonzero
+from ...core.layer import Knob, Layer, Plan
+from ...core.problem import Problem
+from ...core.solver import Options
+from ...priors import BesselK, ThreeLayer
+from .base import SparseBayes
+from .model import Fit, Model, Moments
+
+_PRUNE_BELOW = 1e-2  # a variance over the noise's, for square A
+
+
+@dataclass(frozen=True)
+class Refitted(Fit):
+    power: Tensor  # the fields of Moments
+    determined: Tensor
+    misfit: Tensor
+    change: Tensor  # [..., 1], the measure
+
+
+class EMSBL(SparseBayes):
+    """Sparse Bayesian learning by expectation maximisation: each step updates every variance, then refits.
+
+    It has the objective, arguments, shapes and extras of :class:`FastSBL`, which is much faster on a CPU. This form
+    is smooth, so it is the one to unroll. A step factorises a matrix of side ``min(M, N)``. Variances that fall far
+    below the noise are pruned. The measure is the largest squared change of a variance, over itself plus the noise.
+
+    Args:
+        update: "em", or "fixed_point", MacKay's update, which has the same fixed points and takes fewer steps.
+
+    ``unroll`` learns in each layer the concentration and any rate that is not zero ("threshold") and a multiplier of
+    the noise ("step"); on request, a variance for each coefficient ("prior_per_coefficient") and an average over
+    neighbours in ``signal_shape`` ("coupling"). ``init="auto"`` takes fixed-point updates, brings the prior in
+    gradually from concentration 1, and prunes in the last layer only. No net prunes in training mode.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> tsb.EMSBL(noise_std=0.1)(torch.tensor([3.0, 0.1]), torch.eye(2)).round(decimals=2)
+    tensor([2.9900, 0.0000])
+    """
+
+    default_tol = (1e-6, 1e-6)
+
+    def __init__(
+        self,
+        prior: BesselK | ThreeLayer | None = None,
+        *,
+        noise_std: Value | None = None,
+        fit_intercept: bool = False,
+        shared_support: bool = False,
+        update: Literal["em", "fixed_point"] = "em",
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(
+            prior, noise_std=noise_std, fit_intercept=fit_intercept, shared_support=shared_support, **options
+        )
+        check_choice("update", update, ("em", "fixed_point"))
+        self.update = update
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.plan is not None and "coupling" in problem.plan.learn:
+            n = problem.plan.n_coefficients("coupling")
+            require(problem.A.shape[-1] == n, "A", list(problem.A.shape), f"of {n} columns, the net's signal_shape")
+
+    def start(self, problem: Problem) -> Fit:
+        model = self._model(problem)
+        noise, live = model.first_noise(), (model.norms > 0) * torch.ones_like(model.scale)
+        # A variance of zero never moves, so a warm start leaves every column a little.
+        even = live / nonzero(live.sum(-1, keepdim=True))
+        variances = even if problem.x0 is None else model.power_of(problem.x0) + live * noise
+        variances = variances * (model.y != 0).flatten(-2).any(-1, keepdim=True)
+        return Fit(problem.initial(), variances, noise)
+
+    def step(self, problem: Problem, state: Fit, layer: Layer) -> Refitted:
+        model, plan, old = self._model(problem), problem.plan, state.variances
+        profile = layer.values.get("variance")
+        if isinstance(state, Refitted):
+            moments = Moments(state.power, state.determined, state.misfit)
+        else:  # the first fit is made here, where a net's variances are at hand
+            old = old if profile is None or problem.x0 is not None else old * profile / profile.mean()
+            moments = model.refit(old, state.noise)[1]
+
+        k, update, prunes = 1 - model.concentration, self.update, not self._surrogates
+        if plan is not None and plan.init == "auto":
+            k, update = k * ((layer.index + 1) / plan.n_layers) ** 2, "fixed_point"
+            prunes = prunes and layer.index == plan.n_layers - 1
+        k = k + (layer.threshold - 1) * (model.rho + k)
+        new = model.next_variances(old, moments, k, model.rate.at(old, model.concentration) * layer.get("rate"), update)
+        if plan is not None and plan.signal_shape is not None and "coupling" in layer.values:
+            unit = 1.0 if profile is None else profile
+            new = (model.norms > 0) * unit * _pooled(new / unit, layer.values["coupling"], plan.signal_shape)
+        new = new * layer.get("gain")
+
+        noise = self._next_noise(model, state.noise, moments, update) * layer.step
+        if prunes:
+            spread = (model.degrees / nonzero((model.norms > 0).sum(-1, keepdim=True))).clamp(max=1)
+            new = new * ~((new < _PRUNE_BELOW * spread * noise) & (new < old) & (model.concentration <= 1))
+        change = torch.maximum(((new - old).abs() / (new + noise)).amax(-1, True), (state.noise / noise - 1).abs())
+        mean, moments, _ = model.refit(new, noise)
+        return Refitted(model.answer(mean), new, noise, *moments, change.detach().clamp(max=1e6).square())
+
+    @staticmethod
+    def _next_noise(model: Model, noise: Tensor, moments: Moments, update: str) -> Tensor:
+        if model.noise is not None:
+            return model.noise
+        if update != "em":
+            return model.next_noise(moments)
+        expected = moments.misfit + noise * moments.determined.sum(-1, keepdim=True)
+        return (expected / model.degrees).clamp(min=model.least_noise)
+
+    def measure(self, problem: Problem, state: Refitted, previous: Fit) -> Tensor:
+        return like(state.change, problem.y)
+
+    def knobs(self, plan: Plan) -> dict[str, Knob]:
+        knobs = {"threshold": Knob("threshold", limit=10.0), "step": Knob("step", limit=1e3)}
+        rate = self.prior._rate(torch.ones(())).top
+        if rate is None or not readable(rate) or rate.any():
+            knobs["rate"] = Knob("threshold")
+        if "prior_per_coefficient" in plan.learn:
+            shape = (plan.n_coefficients("prior_per_coefficient"),)
+            knobs["variance"] = Knob("prior_per_coefficient", limit=1e6, shape=shape, shared=True)
+            knobs["gain"] = Knob("prior_per_coefficient", limit=100.0, shape=shape)
+        if "coupling" in plan.learn:
+            if plan.signal_shape is None:
+                raise ValueError("learn='coupling' needs to know the neighbours: pass signal_shape= to unroll.")
+            shape = (3 ** len(plan.signal_shape),)
+            exact = Knob("coupling", 0.0, "shift", 20.0, shape)
+            knobs["coupling"] = exact if plan.init == "exact" else Knob("coupling", 0.3, shape=shape)
+        return knobs
+
+
+def _pooled(values: Tensor, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Average each entry, at weight one, with its neighbours. The weight at the centre goes to the overall mean."""
+    weights = torch.where(weights < 0, -weights, weights)  # unlike abs, this has a gradient at zero
+    grid, margin, centre = values.unflatten(-1, shape), (1, 1) * len(shape), len(weights) // 2
+    padded, inside = pad(grid, margin), pad(values.new_ones(shape), margin)
+    total, count = values + weights[centre] * values.mean(-1, keepdim=True), 1 + weights[centre]
+    for place, corner in enumerate(itertools.product(range(3), repeat=len(shape))):
+        if place != centre:
+            window = (..., *(slice(first, first + size) for first, size in zip(corner, shape, strict=True)))
+            total = total + weights[place] * padded[window].flatten(-len(shape))
+            count = count + weights[place] * inside[window].reshape(math.prod(shape))
+    return total / count

@@ -1,0 +1,190 @@
+"""Sparse Bayesian learning that changes one column at a time."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._checks import readable
+from ..._tensors import abs2, eps, like, nonzero
+from ...core import compiled
+from ...core.layer import Knob, Layer, Plan
+from ...core.loop import Run, reachable
+from ...core.problem import Problem, State
+from ...priors._scale import best_ratio, cutoff
+from . import slots
+from .base import SparseBayes
+from .model import Fit, Model
+
+_DELETIONS = 3  # after which a column stays out, so that the moves cannot cycle
+_WARM_UP = 10  # steps before the noise may take a turn from a column
+_SOFTNESS = 0.3  # of the training gate, in log t
+
+
+@dataclass(frozen=True)
+class Sequential(Fit):
+    columns: Tensor  # the fields of Slots
+    used: Tensor
+    covariance: Tensor
+    mean: Tensor
+    S: Tensor
+    Q: Tensor
+    deletions: Tensor  # [..., N]
+    gain: Tensor  # [..., 1], the measure
+
+
+class FastSBL(SparseBayes):
+    """Sparse Bayesian learning by single moves: add, delete or re-estimate the column that gains most.
+
+    Each coefficient is normal with a variance g of its own. The solver climbs ``log p(y | g) + log p(g)`` and returns
+    the posterior mean, which is exactly zero where g is. It needs neither the sparsity nor the noise level.
+    y is ``[..., M]`` and x ``[..., N]``, real or complex. The measure is the gain of the best move, in nats.
+
+    Args:
+        prior: ``priors.BesselK`` or ``priors.ThreeLayer``. None means ``BesselK(0, 0)``, which is free of units.
+        noise_std: A number or ``[..., 1]``. None learns it.
+        fit_intercept: Whether y has an unknown offset, with a flat prior.
+        shared_support: Whether y is ``[..., L, M]``, L snapshots that share their variances. x is ``[..., L, N]``.
+
+    Extras: ``variance``, shaped as x; ``support`` ``[..., N]``; ``noise_std`` and ``log_evidence`` ``[...]``;
+    ``intercept`` ``[...]`` or ``[..., L]``; and ``predict(A_new)``, which returns a mean and a standard deviation.
+    Gradients hold the support fixed.
+
+    ``unroll`` makes one move a layer, so it needs more layers than there are non-zeros. It learns one multiplier of
+    the pruning threshold ("threshold"), through a straight-through gate in training mode.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> A = torch.randn(50, 100, generator=generator)
+    >>> y = 2 * A[:, 7] - A[:, 40] + 0.01 * torch.randn(50, generator=generator)
+    >>> (tsb.FastSBL()(y, A).abs() > 0.01).nonzero().flatten()
+    tensor([ 7, 40])
+    """
+
+    default_tol = (1e-4, 1e-4)
+
+    def _capacity(self, problem: Problem, model: Model) -> int:
+        """The most columns that can be active at once."""
+        (m, n), dense = problem.A.shape[-2:], model.concentration > 1
+        # A maximum of the evidence needs no more columns than y has real values; the spare one lets them swap.
+        most = n if problem.plan is None and readable(dense) and dense.any() else min(n, int(2 * model.rho * m) + 1)
+        return min(most, problem.max_iter) if problem.x0 is None else most
+
+    def start(self, problem: Problem) -> Fit:
+        model, x = self._model(problem), problem.initial()
+        variances = model.power_of(x)
+        if problem.x0 is not None:
+            kept, index = variances.topk(self._capacity(problem, model))
+            variances = torch.zeros_like(variances).scatter(-1, index, kept * (kept > 1e-6 * model.first_noise()))
+        return Fit(x, variances, model.first_noise())
+
+    def step(self, problem: Problem, state: Fit, layer: Layer) -> Sequential:
+        model, variances, noise = self._model(problem), state.variances, state.noise
+        most = state.columns.shape[-1] if isinstance(state, Sequential) else self._capacity(problem, model)
+        size = min(most, layer.index + 1) if problem.x0 is None else most
+        if isinstance(state, Sequential):
+            active = slots.Slots(state.columns, state.used, state.covariance, state.mean, state.S, state.Q)
+            deletions = state.deletions
+        else:
+            active = slots.build(model, variances, noise, size, most)
+            deletions = torch.zeros_like(variances, dtype=torch.int8)
+
+        s, q, distinct = slots.left_out(active, variances, noise)
+        may_join = distinct & (deletions < _DELETIONS) & ~active.used.all(-1, keepdim=True)
+        j, new, gain = _best_move(model, variances, s, abs2(q).mean(-2) / (s * layer.threshold), may_join)
+        tol = 0.0 if problem.plain else reachable(problem)
+        moves = gain > tol
+        if model.noise is None:
+            proposal = model.next_noise(slots.moments(model, active, variances))
+            rise = proposal.detach() / noise.detach() - 1
+            noise_gain = model.rho * model.degrees * (rise - rise.log1p())
+            turn = (noise_gain > gain) & (~moves | (layer.index >= _WARM_UP))
+            gain, moves = torch.where(turn, noise_gain, gain), moves & ~turn
+            noise = torch.where(turn & (gain > tol), proposal, noise)
+        old = variances.gather(-1, j)
+        new = torch.where(moves, new, old)
+        variances = variances.scatter(-1, j, new)
+        deletions = deletions.scatter_add(-1, j, (moves & (new == 0)).to(deletions.dtype))
+        if model.noise is None:
+            active = slots.build(model, variances, noise, size, most)
+        else:
+            active = slots.move(model, active, noise, j, old, new)
+
+        mean = slots.spread(active, active.mean)
+        if self._surrogates:
+            s, q, _ = slots.left_out(active, variances, noise)
+            # While layers still add columns, it is their number and not the threshold that sets the support.
+            settled = ~(moves & (old == 0)).unsqueeze(-1)
+            mean = mean + settled * _gate(model, s, q, layer.threshold)
+        return Sequential(model.answer(mean), variances, noise, *active, deletions, gain)
+
+    def measure(self, problem: Problem, state: Sequential, previous: Fit) -> Tensor:
+        return like(state.gain, problem.y)
+
+    def knobs(self, plan: Plan) -> dict[str, Knob]:
+        return {"threshold": Knob("threshold", limit=20.0, shared=True)}
+
+    def _kernel_obstacle(self, problem: Problem) -> None:
+        return None
+
+    def _run_kernel(self, problem: Problem, state: Fit) -> Run:
+        from ...kernels import sbl
+
+        model, n = self._model(problem), problem.A.shape[-1]
+        A, (top, offset), most = model.A, model.rate, self._capacity(problem, model)
+        is_gram, targets = compiled.gram_pays(A, problem, most // 3), model.y @ A.matrix.conj()
+        mean, variances, noise = torch.zeros_like(targets), compiled.fresh(state.variances), compiled.fresh(state.noise)
+        per_column = (model.norms, 1 - model.concentration, *(model.norms if v is None else v for v in (top, offset)))
+        run = compiled.launch(
+            self,
+            problem,
+            sbl.solve,
+            State(mean),
+            *(compiled.flat(value, problem) for value in (mean, variances, noise, targets)),
+            compiled.flat(abs2(model.y).sum(-1).mean(-1), problem),
+            compiled.stack(A._gram() if is_gram else A._columns()),
+            compiled.which(A, problem),
+            is_gram,
+            *(compiled.rows(value, problem, n) for value in per_column),
+            sbl.LEARNED if top is None else sbl.FIXED if offset is None else sbl.THREE_LAYER,
+            model.rho,
+            model.degrees,
+            model.least_noise if model.noise is None else 0.0,
+            1e3 * eps(mean),
+            most,
+            _DELETIONS,
+            _WARM_UP,
+            0.0 if problem.plain else reachable(problem),
+            problem.max_iter,
+        )
+        run = run.replace(state=Fit(model.answer(mean), variances, noise))
+        return run.replace(n_iter=torch.full_like(run.n_iter, problem.max_iter)) if problem.plain else run
+
+
+def _best_move(
+    model: Model, variances: Tensor, s: Tensor, t: Tensor, may_join: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the column to move, its new variance and the gain, each ``[..., 1]``."""
+    k, h, active = 1 - model.concentration, model.rate.at(variances, model.concentration) / s, variances > 0
+    after = best_ratio(t, h, k, model.rho) * (active | may_join)
+    with torch.no_grad():
+        before = variances * s
+        # Written in the change, since a difference of two values would drown in the rounding of a large t.
+        change, stays = after - before, active & (after > 0)
+        gain = model.rho * (t * change / ((1 + before) * (1 + after)) - (change / (1 + before)).log1p()) - h * change
+        gain = (gain - k * torch.where(stays, change / before, 0).log1p()).abs()
+        # The prior is infinite or zero at a variance of zero, so these moves come before all others.
+        deletes, adds = (k > 0) & active & ~stays, (k < 0) & ~active & (after > 0)
+        deleting, adding = deletes.any(-1, keepdim=True), adds.any(-1, keepdim=True)
+        rank = torch.where(deleting, torch.where(deletes, -t, -torch.inf), torch.where(adding, adds * (1 + t), gain))
+        j = rank.argmax(-1, keepdim=True)
+        gain = gain.gather(-1, j) + (deleting | adding)
+    return j, (after / s).gather(-1, j), gain
+
+
+def _gate(model: Model, s: Tensor, q: Tensor, threshold: Tensor | float) -> Tensor:
+    """Zero, with the gradient that the mean would have if columns faded in around the threshold."""
+    t = abs2(q).mean(-2) / s
+    ratio = nonzero(t).detach() / (cutoff(1 - model.concentration, model.rho) * threshold)
+    share = torch.sigmoid(ratio.log() / _SOFTNESS)
+    return (share - share.detach()).unsqueeze(-2) * (q * ((1 - 1 / nonzero(t)).relu() / s).unsqueeze(-2)).detach()

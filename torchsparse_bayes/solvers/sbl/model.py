@@ -1,0 +1,129 @@
+"""The problem as SBL works on it: centred, free of units, with an axis of snapshots, in double precision."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._tensors import abs2, energy, eps, nonzero, norm, safe_sqrt, widened
+from ...core.problem import Problem, State
+from ...operators import Dense
+from ...priors.bessel import Rate, ScaleMixture, share
+from .._variances import marginal
+
+
+@dataclass(frozen=True)
+class Fit(State):
+    variances: Tensor  # [..., N], in the model's units
+    noise: Tensor  # [..., 1], a variance in those units
+
+
+class Moments(NamedTuple):
+    """What the updates need of a posterior."""
+
+    power: Tensor  # |mean|^2, averaged over the snapshots
+    determined: Tensor  # 1 - posterior variance / prior variance
+    misfit: Tensor  # the residual's energy per snapshot, [..., 1]
+
+
+@dataclass(frozen=True)
+class Model:
+    A: Dense  # its columns have norm one or zero
+    norms: Tensor  # [..., N], that they had
+    centre: Tensor | None  # [..., 1, N], the means that they had, if there is an intercept
+    y: Tensor  # [..., L, M], of mean energy one or zero
+    scale: Tensor  # [..., 1], that it was divided by
+    level: Tensor | None  # [..., L, 1], the means that it had
+    noise: Tensor | None  # [..., 1], the variance if it is known
+    concentration: Tensor
+    rate: Rate
+    snapshots: bool  # whether the user's y has the axis L
+    dtype: torch.dtype  # the user's
+
+    @staticmethod
+    def of(problem: Problem, prior: ScaleMixture, noise_std: Tensor | None, intercept: bool, shared: bool) -> "Model":
+        given = problem.A._dense()
+        A, norms, centre = given._cached(f"sbl {intercept}", lambda: _normalised(given, intercept))
+        y = widened(problem.y if shared else problem.y.unsqueeze(-2))
+        level = y.mean(-1, keepdim=True) if intercept else None
+        y = y if level is None else y - level
+        scale = nonzero(safe_sqrt(energy(y).mean(-2)))
+        # Beyond about 117 dB, rounding would decide which columns join.
+        floor = eps(y) ** 0.75 / y.shape[-1]
+        noise = None if noise_std is None else (widened(noise_std) / scale).square().clamp(min=floor)
+        rate = prior._rate((scale / nonzero(norms)).square())
+        concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
+        y = y / scale.unsqueeze(-1)
+        return Model(A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype)
+
+    @property
+    def rho(self) -> float:
+        """Half the number of real values that share each variance."""
+        return share(self.y) * self.y.shape[-2]
+
+    @property
+    def degrees(self) -> int:
+        """The noise's degrees of freedom in a snapshot. An intercept takes one."""
+        return max(self.y.shape[-1] - (self.level is not None), 1)
+
+    @property
+    def least_noise(self) -> float:
+        """The floor of a learned variance, about 98 dB below y."""
+        return eps(self.y) ** 0.625 / self.degrees
+
+    def first_noise(self) -> Tensor:
+        # A start that is too high can stall with too few columns.
+        return torch.full_like(self.scale, 0.01 / self.degrees) if self.noise is None else self.noise
+
+    def next_noise(self, moments: Moments) -> Tensor:
+        """MacKay's update, which has the fixed point of EM's and reaches it sooner."""
+        spare = (self.degrees - moments.determined.sum(-1, keepdim=True)).clamp(min=1e-3)
+        return (moments.misfit / spare).clamp(min=self.least_noise)
+
+    def power_of(self, x: Tensor) -> Tensor:
+        """The variances that the user's ``x`` suggests."""
+        power = abs2(widened(x))
+        return (power.mean(-2) if self.snapshots else power) * (self.norms / self.scale).square()
+
+    def coefficients(self, mean: Tensor) -> Tensor:
+        """``[..., L, N]`` in the user's units."""
+        return mean * (self.scale / nonzero(self.norms)).unsqueeze(-2)
+
+    def shaped(self, value: Tensor) -> Tensor:
+        """``[..., L, size]`` in the user's shape and dtype."""
+        return (value if self.snapshots else value.squeeze(-2)).to(self.dtype)
+
+    def answer(self, mean: Tensor) -> Tensor:
+        return self.shaped(self.coefficients(mean))
+
+    def refit(self, variances: Tensor, noise: Tensor) -> tuple[Tensor, Moments, Tensor]:
+        """Return the posterior mean ``[..., L, N]``, its moments, and the log evidence in the user's units."""
+        u, Q, S, log_det = marginal(self.A.matrix, self.y, variances, noise, with_s=True, snapshots=True)
+        assert S is not None
+        mean = variances.unsqueeze(-2) * Q
+        moments = Moments(abs2(mean).mean(-2), (variances * S).clamp(max=1), noise.square() * energy(u).mean(-2))
+        log_det = log_det if self.level is None else log_det - noise.log()
+        constant = self.degrees * (math.log(math.pi / share(self.y)) + 2 * self.scale.log())
+        return mean, moments, -self.rho * (log_det + constant + (self.y.conj() * u).real.sum(-1, True).mean(-2))
+
+    def next_variances(self, variances: Tensor, moments: Moments, k: Tensor, rate: Tensor, update: str) -> Tensor:
+        """Both updates solve ``rate g^2 + c g = top``, and they have the same fixed points."""
+        if update == "em":
+            top, c = self.rho * (moments.power + variances * (1 - moments.determined)), self.rho + k
+        else:
+            pull = torch.where(k >= 0, k, 0)
+            top, c = self.rho * moments.power + (pull - k) * variances, self.rho * moments.determined + pull
+        return 2 * top / nonzero(c + safe_sqrt(c.square() + 4 * rate * top))
+
+
+def _normalised(A: Dense, intercept: bool) -> tuple[Dense, Tensor, Tensor | None]:
+    columns, centre = widened(A._columns()), None
+    if intercept:
+        centre, before = columns.mean(-1, keepdim=True), norm(columns)
+        columns = columns - centre
+        columns = columns * (norm(columns) > 4 * eps(A.matrix) * before)  # a constant column leaves only rounding
+    norms = torch.linalg.vector_norm(columns, dim=-1, keepdim=True)
+    unit = Dense._around((columns / nonzero(norms)).mT, A._lasting)
+    return unit, norms.squeeze(-1), None if centre is None else centre.mT
