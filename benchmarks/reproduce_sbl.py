@@ -12,8 +12,8 @@ from torch import Tensor
 import torchsparse_bayes as tsb
 from torchsparse_bayes.priors import BesselK, ThreeLayer
 
-N, TRIALS, FEW = 256, 100, 10  # the dense solvers get FEW of the trials
-SWEEPS = {"snr_db": (10, 15, 20, 30, 40), "m": (50, 60, 70, 85, 100), "k": (10, 20, 30, 40, 50)}
+N, TRIALS, FEW = 256, 30, 5  # EM gets only FEW of the trials
+SWEEPS = {"snr_db": (10, 15, 20, 30, 40), "m": (50, 60, 70, 100), "k": (20, 30, 40, 50)}
 LABELS = {"snr_db": "SNR (dB)", "m": "M, at 20 dB", "k": "K, at 20 dB"}
 PRIORS = {
     "Fast-2L(0)": BesselK(0, 1),
@@ -48,7 +48,7 @@ def cell(dtype: torch.dtype, with_em: bool, snr_db: float = 20, **sizes: int) ->
     lam = noise_std * math.sqrt(m * math.log(N) / rho)
     solvers = {name: (tsb.FastSBL(prior, noise_std=noise_std), TRIALS) for name, prior in PRIORS.items()}
     solvers["FastSBL(), noise learned"] = tsb.FastSBL(), TRIALS
-    solvers["Reweighted SpaRSA"] = tsb.SpaRSA(lam, delta=3 * noise_std / m**0.5, tol=1e-6), 3 * FEW
+    solvers["Reweighted SpaRSA"] = tsb.SpaRSA(lam, delta=3 * noise_std / m**0.5, tol=1e-6), TRIALS
     if with_em:
         solvers["EM-RVM"] = tsb.EMSBL(BesselK(1, 0), noise_std=noise_std), FEW
     results = {}
@@ -58,6 +58,17 @@ def cell(dtype: torch.dtype, with_em: bool, snr_db: float = 20, **sizes: int) ->
         results[name] = tuple(map(float, figures))
     oracle = tsb.metrics.nmse_db(tsb.SupportOracle()(y, A, support=x != 0), x)
     return results | {"Oracle": (float(oracle), float((x[0] != 0).sum()), math.nan)}
+
+
+def near_the_oracle() -> None:
+    rows = []
+    for field, dtype in (("real", torch.float64), ("complex", torch.complex128)):
+        y, A, x, noise_std = draw(300, 30, torch.Generator().manual_seed(1), dtype=dtype)
+        known, learned = tsb.FastSBL(BesselK(0, 1), noise_std=noise_std).solve(y, A), tsb.FastSBL().solve(y, A)
+        errors = [tsb.metrics.nmse_db(v, x) for v in (tsb.SupportOracle()(y, A, support=x != 0), known.x, learned.x)]
+        rows.append([field, *(f"{error:.2f}" for error in errors), f"{known.n_iter.double().mean():.1f}"])
+    header = ["", "oracle", "Fast-2L(0)", "FastSBL(), noise learned", "steps of Fast-2L(0)"]
+    print_table("NMSE in dB at 30 dB, 300 trials", header, rows)
 
 
 def experiment(field: str, dtype: torch.dtype, folder: Path) -> None:
@@ -83,5 +94,6 @@ if __name__ == "__main__":
     warnings.simplefilter("always", tsb.ConvergenceWarning)
     folder = Path("runs/reproduce")
     folder.mkdir(parents=True, exist_ok=True)
+    near_the_oracle()
     experiment("real", torch.float64, folder)
     experiment("complex", torch.complex128, folder)

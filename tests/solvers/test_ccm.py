@@ -54,7 +54,7 @@ def test_h_never_rises_and_is_what_the_docstring_says(prior):
     assert torch.allclose(solution.objective, (y - solution.x @ A.T).square().sum(-1) / 2 + penalty)
 
 
-@pytest.mark.parametrize("start", ["adaptive", "annealed", "lasso", "lmmse", "vamp", "zero"])
+@pytest.mark.parametrize("start", ["adaptive", "annealed", "lasso", "lmmse", "vamp", "sbl", "zero"])
 @pytest.mark.parametrize("tol", [0, None])
 def test_backends_agree_from_every_start(start, tol):
     y, A, _ = sparse(m=14, n=12, noise=0.1)

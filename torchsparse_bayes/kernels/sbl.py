@@ -186,7 +186,7 @@ def solve(
     x: ndarray, all_variances: ndarray, noise: ndarray, targets: ndarray, energies: ndarray,
     matrices: ndarray, which: ndarray, is_gram: bool, all_norms: ndarray, all_ks: ndarray, tops: ndarray,
     offsets: ndarray, form: int, rho: float, degrees: int, least_noise: float, rounding: float,
-    most: int, most_deletions: int, warm_up: int, tol: float, max_iter: int,
+    most: int, most_deletions: int, settled: float, tol: float, max_iter: int,
 ) -> None:  # fmt: skip
     """``matrices`` is A^H A if ``is_gram``, else the columns; ``targets`` is A^H y. A ``least_noise`` asks to learn."""
     _, snapshots, n = x.shape
@@ -213,7 +213,7 @@ def solve(
                 ks, own(tops, b), own(offsets, b), form, rho, rounding / noise[b, 0],
             )  # fmt: skip
             measure[b], n_iter[b] = gain, n_iter[b] + 1
-            if least_noise > 0 and (gain <= tol or n_iter[b] > warm_up):
+            if least_noise > 0 and gain <= max(tol, settled):
                 proposal = max(next_noise(work, count, variances, targets[b], energies[b], degrees), least_noise)
                 rise = proposal / noise[b, 0] - 1
                 measure[b] = max(gain, rho * degrees * (rise - math.log1p(rise)))

@@ -53,7 +53,7 @@ class CCM(Solver):
     noise_std: Tensor | None
     default_tol = (1e-6, 1e-9)
     _diverged_above = 1e12
-    _ladder = ("adaptive", "vamp", "lasso")  # the starts that "auto" tries
+    _ladder = ("adaptive", "vamp", "sbl", "lasso")  # the starts that "auto" tries
     _cooling: str | None = None  # the schedule, in the copy that runs a start's sweeps
 
     def __init__(

@@ -37,12 +37,13 @@ class EMSBL(SparseBayes):
     below the noise are pruned. The measure is the largest squared change of a variance, over itself plus the noise.
 
     Args:
-        update: "em", or "fixed_point", MacKay's update, which has the same fixed points and takes fewer steps.
+        update: "em", or "fixed_point", which has the same fixed points and takes fewer steps. It is MacKay's update
+            for the noise, and for the variances at concentration 1; a lower concentration blends that with EM's.
 
     ``unroll`` learns in each layer the concentration and any rate that is not zero ("threshold") and a multiplier of
     the noise ("step"); on request, a variance for each coefficient ("prior_per_coefficient") and an average over
-    neighbours in ``signal_shape`` ("coupling"). ``init="auto"`` takes fixed-point updates, brings the prior in
-    gradually from concentration 1, and prunes in the last layer only. No net prunes in training mode.
+    neighbours in ``signal_shape`` ("coupling"). ``init="auto"`` takes fixed-point updates and prunes in the last
+    layer only. No net prunes in training mode.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.EMSBL(noise_std=0.1)(torch.tensor([3.0, 0.1]), torch.eye(2)).round(decimals=2)
@@ -75,7 +76,7 @@ class EMSBL(SparseBayes):
 
     def start(self, problem: Problem) -> Fit:
         model = self._model(problem)
-        noise, live = model.first_noise(), (model.norms > 0) * torch.ones_like(model.scale)
+        noise, live = model.first_noise(0.01), (model.norms > 0) * torch.ones_like(model.scale)
         # A variance of zero never moves, so a warm start leaves every column a little.
         even = live / nonzero(live.sum(-1, keepdim=True))
         variances = even if problem.x0 is None else model.power_of(problem.x0) + live * noise
@@ -93,7 +94,7 @@ class EMSBL(SparseBayes):
 
         k, update, prunes = 1 - model.concentration, self.update, not self._surrogates
         if plan is not None and plan.init == "auto":
-            k, update = k * ((layer.index + 1) / plan.n_layers) ** 2, "fixed_point"
+            update = "fixed_point"
             prunes = prunes and layer.index == plan.n_layers - 1
         k = k + (layer.threshold - 1) * (model.rho + k)
         new = model.next_variances(old, moments, k, model.rate.at(old, model.concentration) * layer.get("rate"), update)

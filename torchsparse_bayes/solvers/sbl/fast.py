@@ -1,5 +1,6 @@
 """Sparse Bayesian learning that changes one column at a time."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,13 +12,16 @@ from ...core import compiled
 from ...core.layer import Knob, Layer, Plan
 from ...core.loop import Run, reachable
 from ...core.problem import Problem, State
+from ...core.solution import Status
 from ...priors._scale import best_ratio, cutoff
 from . import slots
 from .base import SparseBayes
 from .model import Fit, Model
 
 _DELETIONS = 3  # after which a column stays out, so that the moves cannot cycle
-_WARM_UP = 10  # steps before the noise may take a turn from a column
+_SETTLED = 0.5  # nats; while a column gains more, a learned noise waits, or it would swallow the signal
+# A learned noise, as a share of y's energy: where it starts, where it ends in doubt, and where it then starts again.
+_FIRST_START, _DOUBT_ABOVE, _SECOND_START = 3e-2, 3e-3, 3e-4
 _SOFTNESS = 0.3  # of the training gate, in log t
 
 
@@ -72,11 +76,11 @@ class FastSBL(SparseBayes):
 
     def start(self, problem: Problem) -> Fit:
         model, x = self._model(problem), problem.initial()
-        variances = model.power_of(x)
+        variances, noise = model.power_of(x), model.first_noise(_FIRST_START)
         if problem.x0 is not None:
             kept, index = variances.topk(self._capacity(problem, model))
-            variances = torch.zeros_like(variances).scatter(-1, index, kept * (kept > 1e-6 * model.first_noise()))
-        return Fit(x, variances, model.first_noise())
+            variances = torch.zeros_like(variances).scatter(-1, index, kept * (kept > 1e-6 * noise))
+        return Fit(x, variances, noise)
 
     def step(self, problem: Problem, state: Fit, layer: Layer) -> Sequential:
         model, variances, noise = self._model(problem), state.variances, state.noise
@@ -98,7 +102,7 @@ class FastSBL(SparseBayes):
             proposal = model.next_noise(slots.moments(model, active, variances))
             rise = proposal.detach() / noise.detach() - 1
             noise_gain = model.rho * model.degrees * (rise - rise.log1p())
-            turn = (noise_gain > gain) & (~moves | (layer.index >= _WARM_UP))
+            turn = (noise_gain > gain) & (gain <= max(tol, _SETTLED))
             gain, moves = torch.where(turn, noise_gain, gain), moves & ~turn
             noise = torch.where(turn & (gain > tol), proposal, noise)
         old = variances.gather(-1, j)
@@ -123,6 +127,31 @@ class FastSBL(SparseBayes):
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return {"threshold": Knob("threshold", limit=20.0, shared=True)}
+
+    def _run(self, problem: Problem) -> Run:
+        """Where a learned noise ends high it may hide columns, so start again from less and keep the better fit."""
+        m, n = problem.A.shape[-2:]
+        if self.noise_std is not None or problem.plain or problem.x0 is not None or n <= m:
+            return super()._run(problem)
+        quiet = problem.replace(A=problem.A._dense(), history=False, iterates=False)
+        origin, degrees = self.start(quiet), m - self.fit_intercept or 1
+        run = self._run_from(quiet, origin)
+        doubtful = (run.state.noise.squeeze(-1) * degrees > _DOUBT_ABOVE) & (run.status == Status.CONVERGED)
+        if readable(doubtful) and doubtful.any():
+            solver, some = self._select(doubtful), quiet.replace(progress=False)._select(doubtful)
+            lower = origin.replace(noise=torch.full_like(origin.noise, _SECOND_START / degrees))
+            second = solver._run_from(some, lower._select(doubtful))
+            better = solver._score(some, second.state) > solver._score(some, run.state._select(doubtful)) + 1
+            better = better & (second.status == Status.CONVERGED)
+            won = doubtful.index_put((doubtful,), better)
+            run, origin = run.put(won, second.select(better)), lower._where(won, origin)
+        return self._run_from(problem, origin) if problem.history or problem.iterates else run
+
+    def _score(self, problem: Problem, state: Fit) -> Tensor:
+        """The log evidence, less the cost of naming each column."""
+        with torch.no_grad():
+            evidence = self._model(problem).refit(state.variances, state.noise)[2].squeeze(-1)
+        return evidence - (state.variances > 0).sum(-1) * math.log(problem.A.shape[-1])
 
     def _kernel_obstacle(self, problem: Problem) -> None:
         return None
@@ -153,7 +182,7 @@ class FastSBL(SparseBayes):
             1e3 * eps(mean),
             most,
             _DELETIONS,
-            _WARM_UP,
+            _SETTLED,
             0.0 if problem.plain else reachable(problem),
             problem.max_iter,
         )

@@ -73,9 +73,9 @@ class Model:
         """The floor of a learned variance, about 98 dB below y."""
         return eps(self.y) ** 0.625 / self.degrees
 
-    def first_noise(self) -> Tensor:
-        # A start that is too high can stall with too few columns.
-        return torch.full_like(self.scale, 0.01 / self.degrees) if self.noise is None else self.noise
+    def first_noise(self, part: float) -> Tensor:
+        """The known variance, or else the one that would account for this ``part`` of y's energy."""
+        return torch.full_like(self.scale, part / self.degrees) if self.noise is None else self.noise
 
     def next_noise(self, moments: Moments) -> Tensor:
         """MacKay's update, which has the fixed point of EM's and reaches it sooner."""
@@ -109,12 +109,13 @@ class Model:
         return mean, moments, -self.rho * (log_det + constant + (self.y.conj() * u).real.sum(-1, True).mean(-2))
 
     def next_variances(self, variances: Tensor, moments: Moments, k: Tensor, rate: Tensor, update: str) -> Tensor:
-        """Both updates solve ``rate g^2 + c g = top``, and they have the same fixed points."""
-        if update == "em":
-            top, c = self.rho * (moments.power + variances * (1 - moments.determined)), self.rho + k
-        else:
-            pull = torch.where(k >= 0, k, 0)
-            top, c = self.rho * moments.power + (pull - k) * variances, self.rho * moments.determined + pull
+        """Solve ``rate g^2 + c g = top``. Every ``inertia`` has the same fixed points: rho is EM, zero MacKay."""
+        pull = torch.where(k >= 0, k, 0)
+        # Without inertia, a prior that pulls to zero collapses the weak coefficients before the strong ones settle.
+        inertia = (self.rho if update == "em" else pull.clamp(max=self.rho)) * (1 - moments.determined)
+        push = 0.0 if update == "em" else pull - k
+        top = self.rho * moments.power + (inertia + push) * variances
+        c = self.rho * moments.determined + k + inertia + push
         return 2 * top / nonzero(c + safe_sqrt(c.square() + 4 * rate * top))
 
 

@@ -1,0 +1,75 @@
+import math
+
+import mpmath
+import pytest
+import torch
+from scipy import integrate, stats
+
+from torchsparse_bayes.priors import BesselK, ThreeLayer
+from torchsparse_bayes.priors._scale import best_ratio
+
+FIELDS = pytest.mark.parametrize(("dtype", "rho"), [(torch.float64, 0.5), (torch.complex128, 1.0)])
+
+
+@FIELDS
+@pytest.mark.parametrize("shape", [0.1, 0.5, 1.0, 1.5, 12.0])
+def test_densities_match_the_special_functions(dtype, rho, shape):
+    sizes, nu, rate, a, b = [1e-20, 1e-3, 0.7, 9.0, 1e3], shape - rho, 2.0, 1.5, 0.1
+    scale = 2 * (rho * rate) ** ((shape + rho) / 2) / (math.pi**rho * math.gamma(shape))
+    two = [scale * r**nu * mpmath.besselk(nu, 2 * (rho * rate) ** 0.5 * r) for r in sizes]
+    scale = (rho / (math.pi * b)) ** rho * math.gamma(a + rho) / mpmath.beta(shape, a)
+    three = [scale * mpmath.hyperu(a + rho, 1 - nu, rho * r * r / b) for r in sizes]
+    for prior, exact in ((BesselK(shape, rate), two), (ThreeLayer(shape, a, b), three)):
+        found = prior.log_prob(torch.tensor([0, *sizes], dtype=dtype)).tolist()
+        assert found[1:] == pytest.approx([float(mpmath.log(value)) for value in exact], abs=1e-6)
+        assert found[0] == (pytest.approx(found[1], abs=1e-6) if nu > 0 else math.inf)
+
+
+@FIELDS
+@pytest.mark.parametrize("prior", [BesselK(1.2, 2.0), ThreeLayer(1.2, 1.5, 0.3)], ids=["2L", "3L"])
+def test_samples_follow_the_density(dtype, rho, prior):
+    sizes = prior.sample((40_000,), generator=torch.Generator().manual_seed(0), dtype=dtype).abs()
+    r = torch.linspace(0, 0.5, 501, dtype=torch.float64)
+    density = prior.log_prob(r.to(dtype)).exp() * (2 if rho == 0.5 else 2 * math.pi * r)
+    assert stats.binomtest(int((sizes < 0.5).sum()), len(sizes), integrate.simpson(density, x=r)).pvalue > 1e-3
+
+
+@FIELDS
+def test_type_one_gives_the_soft_and_log_sum_rules(dtype, rho):
+    t = torch.tensor([0, 1e-30, 0.5, 0.99, 1.1, 1.99, -2.05, 30], dtype=torch.float64)
+    soft = BesselK(rho + 0.5, rho).threshold(t.to(dtype), 1.0, kind="type1")
+    assert torch.allclose(soft.real, t.sign() * (t.abs() - 1).relu())
+    log_sum = BesselK(0, 0).threshold(t.to(dtype), 1.0, kind="type1")
+    assert torch.allclose(log_sum.real, (t.abs() > 2) * (t + t.sign() * (t**2 - 4).relu().sqrt()) / 2)
+
+
+@pytest.mark.parametrize("rho", [0.5, 1.0])
+@pytest.mark.parametrize("k", [1.0, 0.5, 0.0, -0.5])
+def test_the_cubic_finds_the_last_maximum_of_a_grid(rho, k):
+    t, h = 10 ** (3 * torch.rand(200, 1).double() - 1), 10 ** (4 * torch.rand(200, 1).double() - 4)
+    x = torch.logspace(-5, 5, 4001, dtype=torch.float64)
+    rising = (rho * (t * x / (1 + x) - x.log1p()) - k * x.log() - h * x).diff() > 0
+    expected = (rising * x[1:]).amax(-1, keepdim=True)
+    assert (expected > 0).sum() > 20
+    assert torch.allclose(best_ratio(t, h, torch.tensor(k).double(), rho), expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["type1", "type2"])
+@pytest.mark.parametrize("build", [lambda p: BesselK(p[0], p[1]), lambda p: ThreeLayer(*p)], ids=["2L", "3L"])
+def test_gradients(kind, build):
+    p = torch.tensor([0.7, 1.2, 0.4], dtype=torch.float64, requires_grad=True)
+    t = torch.tensor([0.2, -3.0], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda p, t: build(p).threshold(t, 0.5, kind=kind) + build(p).log_prob(t), (p, t), fast_mode=True
+    )
+    extremes = torch.tensor([0, 1e-30, 1e15], requires_grad=True)
+    answer = build(p).threshold(extremes, 0.5, kind=kind)
+    assert all(value.isfinite().all() for value in (answer, *torch.autograd.grad(answer.sum(), (p, extremes))))
+
+
+def test_an_improper_prior_has_a_penalty_but_no_density():
+    assert BesselK(0, 0).penalty(torch.tensor([1.0, math.e])).diff().item() == pytest.approx(1)
+    with pytest.raises(ValueError, match="improper"):
+        BesselK(0, 1).log_prob(torch.ones(1))
+    with pytest.raises(ValueError, match="rate=None"):
+        BesselK(1, None).sample((2,))
