@@ -22,11 +22,15 @@ from .solvers.classical.lmmse import LMMSE
 from .solvers.classical.omp import OMP
 from .solvers.classical.oracle import SupportOracle
 from .solvers.classical.proximal_gradient import ProximalGradient
+from .solvers.classical.sparsa import SpaRSA
 from .solvers.classical.vamp import VAMP
+from .solvers.sbl.em import EMSBL
+from .solvers.sbl.fast import FastSBL
 
 __all__ = [
     "ADMM",
     "CCM",
+    "EMSBL",
     "FITRA",
     "LLA",
     "LMMSE",
@@ -35,6 +39,7 @@ __all__ = [
     "AntiSparseGibbs",
     "AntiSparsePMALA",
     "ConvergenceWarning",
+    "FastSBL",
     "GaussianGibbs",
     "Knob",
     "Lasso",
@@ -44,6 +49,7 @@ __all__ = [
     "ProximalGradient",
     "Solution",
     "Solver",
+    "SpaRSA",
     "State",
     "Status",
     "SupportOracle",

@@ -1,6 +1,7 @@
 """Priors on the coefficients: ``log_prob``, ``sample``, and the scalar ``posterior`` that solvers shrink with."""
 
 from .base import Prior
+from .bessel import BesselK, ThreeLayer
 from .custom import Custom
 from .democratic import Democratic
 from .discrete import Discrete, PointMass
@@ -12,6 +13,7 @@ from .uniform import BernoulliUniform
 __all__ = [
     "BernoulliGaussian",
     "BernoulliUniform",
+    "BesselK",
     "Custom",
     "Democratic",
     "Discrete",
@@ -21,4 +23,5 @@ __all__ = [
     "LookupTable",
     "PointMass",
     "Prior",
+    "ThreeLayer",
 ]
