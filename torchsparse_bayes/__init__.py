@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import metrics, operators, penalties, priors
+from . import metrics, operators, penalties, priors, spectral
 from ._version import __version__
 from .core.layer import Knob, Layer, Plan
 from .core.problem import Problem, State
@@ -19,13 +19,24 @@ from .solvers.classical.omp import OMP
 from .solvers.classical.oracle import SupportOracle
 from .solvers.classical.proximal_gradient import ProximalGradient
 from .solvers.classical.vamp import VAMP
+from .solvers.gist.gist import GIST
+from .solvers.gist.screening import Screening
+from .solvers.reweighted.iaa import IAA
+from .solvers.reweighted.lzaf import LZAF
+from .solvers.reweighted.slim import SLIM
+from .solvers.reweighted.spice import SPICE
 
 __all__ = [
     "ADMM",
     "CCM",
+    "GIST",
+    "IAA",
     "LLA",
     "LMMSE",
+    "LZAF",
     "OMP",
+    "SLIM",
+    "SPICE",
     "VAMP",
     "ConvergenceWarning",
     "Knob",
@@ -34,6 +45,7 @@ __all__ = [
     "Plan",
     "Problem",
     "ProximalGradient",
+    "Screening",
     "Solution",
     "Solver",
     "State",
@@ -46,6 +58,7 @@ __all__ = [
     "penalties",
     "priors",
     "save",
+    "spectral",
 ]
 
 
