@@ -1,13 +1,16 @@
 """Pictures. Each function returns a matplotlib Figure; call ``savefig`` on it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from ._extras import need
 
-__all__ = ["error_by_layer", "images"]
+if TYPE_CHECKING:
+    from .spectral import Spectrum
+
+__all__ = ["error_by_layer", "images", "spectrum"]
 
 
 def _figure(width: float, height: float) -> Any:
@@ -39,4 +42,23 @@ def images(pictures: Mapping[str, Tensor], *, columns: int = 4) -> Any:
         axes.imshow(picture.detach().cpu(), cmap="gray", vmin=0, vmax=1)
         axes.set_title(title, fontsize=10)
         axes.set_axis_off()
+    return figure
+
+
+def spectrum(found: "Spectrum", *, log: bool = False) -> Any:
+    """Plot one series' lines over its periodogram, with the periods of the strongest; ``log`` is for amplitudes."""
+    if found.count.ndim:
+        raise ValueError(f"This Spectrum holds {list(found.count.shape)} series; index it to plot one.")
+    figure = _figure(9, 4.5)
+    axes = figure.subplots()
+    frequencies, amplitudes = found.frequencies.tolist(), found.amplitudes.tolist()
+    axes.plot(found.grid.cpu(), found.periodogram.cpu(), color="0.6", linewidth=1, label="periodogram")
+    axes.vlines(frequencies, 0, amplitudes, color="C0", linewidth=1)
+    axes.plot(frequencies, amplitudes, "o", color="C0", markersize=4, label=f"lines: {len(frequencies)}")
+    for frequency, amplitude in zip(frequencies[:2], amplitudes, strict=False):
+        label = f"period {1 / frequency:#.4g}"
+        axes.annotate(label, (frequency, amplitude), xytext=(6, 0), textcoords="offset points", va="center")
+    axes.set(xlabel=f"frequency (1 / {found.unit})" if found.unit else "frequency", ylabel="amplitude")
+    axes.set(yscale="log") if log else axes.set_ylim(bottom=0)
+    axes.legend(frameon=False)
     return figure

@@ -34,7 +34,14 @@ class HardRidge(SizePenalty):
         lam, ridge = like(self.lam, size), like(self.ridge, size)
         return lam.square() / (2 * (1 + ridge)) * (size > 0) + ridge * size.square() / 2
 
+    def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
+        return v * self._factor(v.abs(), like(step, v))
+
     def _shrink(self, size: Tensor, step: Tensor) -> Tensor:
+        return size * self._factor(size, step)
+
+    def _factor(self, size: Tensor, step: Tensor) -> Tensor:
+        """What the prox multiplies by. Dividing two sizes instead would spoil a closed gate's surrogate gradient."""
         ridge = like(self.ridge, size)
         threshold = like(self.lam, size) * (step * (1 + step * ridge) / (1 + ridge)).sqrt()
         gate = (size >= threshold).to(size.dtype)
@@ -42,7 +49,7 @@ class HardRidge(SizePenalty):
             ratio = torch.minimum(size, 10 * threshold) / nonzero(threshold)
             smooth = torch.sigmoid((ratio - 1) / _GATE_WIDTH)
             gate = gate + (smooth - smooth.detach())
-        return gate * size / (1 + step * ridge)
+        return gate / (1 + step * ridge)
 
 
 class Hard(HardRidge):

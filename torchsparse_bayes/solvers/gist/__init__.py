@@ -1,0 +1,1 @@
+"""Group iterative spectrum thresholding."""

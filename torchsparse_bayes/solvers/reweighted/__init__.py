@@ -1,0 +1,1 @@
+"""Spectral estimators that re-weight a variance per coefficient."""

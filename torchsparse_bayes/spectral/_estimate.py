@@ -1,0 +1,200 @@
+"""The line-spectrum tool."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._checks import broadcast, check_choice, check_count, check_range, require
+from .._tensors import as_tensor, eps, nonzero
+from ..core.solution import warn
+from ._baselines import METHODS, baseline
+from ._dictionary import Dictionary, default_grid
+from ._polish import Polisher
+from ._series import read_times, read_values
+from ._spectrum import LINES, Spectrum
+from ._tuning import Tuning, gist
+
+_MOST_LINES = 100
+_CHUNK = 2**16  # samples and frequencies in the series that are solved together
+
+
+@dataclass(frozen=True)
+class _Settings:
+    method: str
+    polish: bool
+    max_lines: int | None
+    cutoff: float | None
+    tuning: Tuning
+
+
+def estimate(
+    t: Any,
+    y: Any,
+    *,
+    frequencies: Any = None,
+    method: str = "gist",
+    polish: bool = True,
+    detrend: int = 0,
+    fmax: float | None = None,
+    unit: str | None = None,
+    max_lines: int | None = None,
+    cutoff: float | None = None,
+    keep: int | None = None,
+    rule: Literal["hard-ridge", "hard", "soft"] = "hard-ridge",
+    criterion: Literal["log", "linear"] = "log",
+    relaxation: float = 1.0,
+    progressive: bool = False,
+) -> Spectrum:
+    """Find the lines in ``y = trend(t) + sum(amplitude cos(2 pi frequency t + phase)) + noise``, and how many.
+
+    Args:
+        t: Times ``[N]`` or ``[..., N]``, at any spacing and in any order: numbers, dates, or a pandas index.
+        y: Real values ``[..., N]``. A sample whose time or value is NaN or masked is left out.
+        frequencies: The grid ``[D]`` to search. By default it runs from ``1 / span`` in steps of a fifth of that.
+        method: "gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp" (basis pursuit) or "periodogram".
+        polish: Whether to move the method's lines off the grid, and then add, drop and swap lines while BIC falls.
+            It merges lines closer than ``0.5 / span``. False gives the published method.
+        detrend: The degree of the polynomial that is fitted with the lines. The mean always is.
+        fmax: Where the default grid ends; otherwise at half a cycle per median gap.
+        unit: For dates, "seconds", "minutes", "hours", "days" (the default) or "years". For numbers, only a label.
+        max_lines: The most lines to return. Without it polishing stops at 100, with a warning.
+        cutoff: The least amplitude of an unpolished line. The default is 1% of the strongest for the methods that
+            do not choose their own lines, which are all but "gist" and "periodogram".
+        keep: How many frequencies GIST's screening keeps at first. It doubles while they are all chosen.
+        rule: GIST's threshold rule.
+        criterion: "log" scores GIST's fits by ``N log SCV + DF log N``; "linear" by the paper's ``SCV + DF log N``,
+            which suits noise of variance one only.
+        relaxation: As for :class:`GIST`.
+        progressive: As for :class:`Screening`.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> t = 100 * torch.rand(80, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    >>> spectrum = tsb.spectral.estimate(t, 2 * torch.cos(2 * torch.pi * 0.123 * t) + torch.sin(2 * torch.pi * 0.31 * t))
+    >>> spectrum.frequencies, spectrum.amplitudes
+    (tensor([0.1230, 0.3100], dtype=torch.float64), tensor([2.0000, 1.0000], dtype=torch.float64))
+    """
+    check_choice("method", method, ("gist", *METHODS))
+    check_choice("polish", polish, (True, False))
+    check_choice("rule", rule, ("hard-ridge", "hard", "soft"))
+    check_choice("criterion", criterion, ("log", "linear"))
+    require(0 < relaxation <= 2, "relaxation", relaxation, "above 0 and at most 2")
+    check_count("detrend", detrend, 0)
+    for name, count in (("max_lines", max_lines), ("keep", keep)):
+        if count is not None:
+            check_count(name, count)
+    if fmax is not None:
+        check_range("fmax", fmax, "positive")
+        require(frequencies is None, "fmax", fmax, "None when frequencies are given")
+    if cutoff is not None:
+        check_range("cutoff", cutoff, "nonnegative")
+    tuning = Tuning(keep, rule, criterion, relaxation, progressive)
+    settings = _Settings(method, polish, max_lines, cutoff, tuning)
+
+    (times, unit), values = read_times(t, unit), read_values(y)
+    if times.ndim == 0 or values.ndim == 0 or times.shape[-1] != values.shape[-1]:
+        raise ValueError(
+            f"t has shape {list(times.shape)} but y has shape {list(values.shape)}; "
+            "give one time per value, with each series along the last axis."
+        )
+    grid = None if frequencies is None else _read_grid(frequencies).to(values.device)
+    batch, n = broadcast("t", times.shape[:-1], values.shape[:-1]), values.shape[-1]
+    require(n > 0, "y", list(values.shape), "a series with samples in it, not of that shape")
+    times, values = (v.to(values.device).expand(*batch, n).reshape(-1, n) for v in (times, values))
+    # Missing samples sort last, and series with the same times then share one dictionary.
+    times, order = times.masked_fill(times.isnan() | values.isnan(), torch.inf).sort(stable=True)
+    values, parts = values.gather(-1, order), []
+    patterns, which = times.unique(dim=0, return_inverse=True) if len(times) else (times, times)
+    with torch.no_grad(), torch.autocast(values.device.type, enabled=False):
+        for number, pattern in enumerate(patterns):
+            rows, known = (which == number).nonzero().squeeze(-1), pattern[pattern.isfinite()]
+            if len(known.unique()) < detrend + 5:
+                raise ValueError(
+                    f"{f'Series {int(rows[0])}' if batch else 'The series'} has {len(known.unique())} distinct times "
+                    f"with a value; a line and a trend of degree {detrend} need at least {detrend + 5}."
+                )
+            dictionary = Dictionary(known, default_grid(known, fmax) if grid is None else grid, detrend)
+            for chunk in rows.split(min(max(_CHUNK // (len(known) + len(dictionary.grid)), 1), 128)):
+                parts.append((chunk, _solve(dictionary, values[chunk, : len(known)], settings)))
+    spectrum = _assemble(parts, batch, values.device, unit)
+    if polish and max_lines is None and (spectrum.count >= _MOST_LINES).any():
+        warn(f"estimate stopped at {_MOST_LINES} lines; raise max_lines, or detrend if the noise is not white.")
+    return spectrum
+
+
+def _read_grid(frequencies: Any) -> Tensor:
+    grid = as_tensor(frequencies, "frequencies").detach()
+    check_range("frequencies", grid, "nonnegative")
+    if grid.ndim != 1 or not (grid > 0).any():
+        raise ValueError(f"frequencies must be a vector with a positive entry, got shape {list(grid.shape)}.")
+    return grid[grid > 0].double().unique()  # zero is the mean, which is always fitted
+
+
+def _solve(dictionary: Dictionary, values: Tensor, settings: _Settings) -> dict[str, Tensor]:
+    """The fields of the Spectrum of series ``[B, N]`` that share their times."""
+    raw, n, grid = values.double(), dictionary.n, dictionary.grid
+    y = dictionary.detrend(raw - raw.mean(-1, keepdim=True))
+    scale, rounding = y.square().mean(-1, keepdim=True).sqrt(), eps(values) * raw.abs().amax(-1, keepdim=True)
+    varies = scale > rounding * (4 if values.dtype == torch.float64 else 1)
+    y, scale = y * varies / nonzero(scale), nonzero(scale)
+    pull = dictionary.standardised(y.dtype).adjoint(y) / n
+    periodogram = 2**0.5 * torch.hypot(*pull.chunk(2, -1))
+
+    if settings.method == "gist":
+        x = gist(dictionary, y, scale, values.dtype, settings.tuning)
+    else:
+        x = baseline(settings.method, dictionary, y, pull)
+    sizes, spare = torch.hypot(*x.chunk(2, -1)), n - len(dictionary.basis)
+    if settings.polish:
+        floor = torch.where(varies, rounding / scale, 1).clamp(min=1e-6 if eps(values) < 1e-10 else 1e-4)
+        polisher = Polisher(dictionary, min(settings.max_lines or _MOST_LINES, spare // 4))
+        lines, x, errors = polisher.polish(y, sizes, floor)
+        sizes = torch.hypot(*x.chunk(2, -1))
+    else:
+        chooses = settings.method in ("gist", "periodogram")
+        least = (0 if chooses else 0.01) * sizes.amax(-1, keepdim=True)
+        sizes = sizes * (sizes > (least if settings.cutoff is None else settings.cutoff / scale))
+        lines = grid.expand(len(y), -1)
+        errors = 2**0.5 / (2 * math.pi * dictionary.elapsed.norm() * nonzero(sizes))
+
+    count = (sizes > 0).sum(-1).clamp(max=settings.max_lines or sizes.shape[-1])
+    sizes, order = sizes.topk(int(count.max()))
+    lines, errors, a, b = (v.gather(-1, order) * (sizes > 0) for v in (lines, errors, *x.chunk(2, -1)))
+    rest = raw.clone()
+    for parts in zip(*(v.split(64, -1) for v in (lines, a * scale, b * scale)), strict=True):
+        rest -= (torch.cat(parts[1:], -1).unsqueeze(-2) @ dictionary.waves(parts[0])).squeeze(-2)
+    freedom = (spare - (3 if settings.polish else 2) * count).clamp(min=1)
+    noise_std = dictionary.detrend(rest).norm(dim=-1) / freedom.double().sqrt()
+    return {
+        "count": count,
+        "frequencies": lines,
+        "amplitudes": sizes * scale,
+        "frequency_errors": errors * noise_std.unsqueeze(-1) / scale,
+        "noise_std": noise_std,
+        "grid": grid.expand(len(y), -1),
+        "periodogram": periodogram * scale,
+        "_centred_phases": torch.atan2(-b, a).masked_fill(sizes == 0, 0),
+        "_trend": dictionary.trend(rest),
+        "_origin": dictionary.origin.expand(len(y)),
+        "_span": torch.full_like(noise_std, dictionary.span),
+        "_grid_size": torch.full_like(count, len(grid)),
+    }
+
+
+def _assemble(
+    parts: list[tuple[Tensor, dict[str, Tensor]]], batch: tuple[int, ...], device: torch.device, unit: str | None
+) -> Spectrum:
+    """Put each part's rows in their places, padded with zeros."""
+    fields = {}
+    for name in (*LINES, "grid", "periodogram", "_trend", "count", "noise_std", "_origin", "_span", "_grid_size"):
+        vector = name in (*LINES, "grid", "periodogram", "_trend")
+        width = max((part[name].shape[-1] for _, part in parts), default=0) if vector else 1
+        dtype = torch.int64 if name in ("count", "_grid_size") else torch.float64
+        whole = torch.zeros(math.prod(batch), width, dtype=dtype, device=device)
+        for rows, part in parts:
+            value = part[name] if vector else part[name].unsqueeze(-1)
+            whole[rows, : value.shape[-1]] = value
+        fields[name] = whole.reshape((*batch, width) if vector else batch)
+    return Spectrum(**fields, unit=unit)

@@ -1,0 +1,61 @@
+"""From what users hold (dates, Series, masked arrays) to tensors of times and values."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, require
+from .._tensors import as_tensor, working_dtype
+
+_SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0, "years": 365.25 * 86400}
+
+
+def read_times(t: Any, unit: str | None) -> tuple[Tensor, str | None]:
+    """Return float64 times and their unit. Dates count from 1970, in days unless ``unit`` says otherwise."""
+    if not isinstance(t, Tensor):
+        t = t.to_timestamp() if hasattr(t, "to_timestamp") and not hasattr(t, "index") else t
+        t = _filled(getattr(t, "values", t))
+        if t.dtype == object and t.size and hasattr(t.flat[0], "year"):
+            t = t.astype("datetime64[us]")
+        if t.dtype.kind in "mM":
+            unit = unit or "days"
+            check_choice("unit", unit, tuple(_SECONDS))
+            elapsed = t - np.datetime64(0, "s") if t.dtype.kind == "M" else t
+            t = elapsed / np.timedelta64(1, "s") / _SECONDS[unit]
+    times = as_tensor(t, "t").detach()
+    if times.is_complex():
+        raise ValueError("t must be real, got complex times.")
+    require(~times.isinf(), "t", times, "finite (NaN marks a missing sample)")
+    if times.is_floating_point() and times.dtype != torch.float64:
+        known = times.nan_to_num()
+        if not ((known == known.round()) & (known.abs() < 1 / torch.finfo(times.dtype).eps)).all():
+            warnings.warn(
+                f"t is {str(times.dtype).removeprefix('torch.')}, which has rounded the times by up to "
+                f"{float(known.abs().max()) * torch.finfo(times.dtype).eps / 2:.2g}; make them in float64.",
+                stacklevel=3,
+            )
+    return times.double(), unit
+
+
+def read_values(y: Any) -> Tensor:
+    """Return real values, with NaN for the missing ones."""
+    if hasattr(y, "to_numpy") and np.asarray(y).dtype == object:
+        y = y.to_numpy(dtype=float, na_value=np.nan)
+    values = as_tensor(y if isinstance(y, Tensor) else _filled(y), "y")
+    if values.is_complex():
+        raise ValueError("estimate takes real series, but y is complex; use GIST on Sinusoids(t, f, complex=True).")
+    if values.requires_grad and torch.is_grad_enabled():
+        raise ValueError("y requires a gradient, but choosing lines has none; detach it, or use GIST(...).unroll(n).")
+    require(~values.isinf(), "y", values, "finite (NaN marks a missing sample)")
+    return values.to(working_dtype(values.dtype))
+
+
+def _filled(values: Any) -> np.ndarray:
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    if values.dtype.kind in "mM":
+        return values.filled(values.dtype.type("NaT"))
+    return (values if values.dtype.kind in "fc" else values.astype(float)).filled(np.nan)

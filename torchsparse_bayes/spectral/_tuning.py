@@ -1,0 +1,154 @@
+"""The paper's pipeline: screen, fit a path of thresholds, and choose among them by selective cross-validation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._linalg import identity
+from .._tensors import nonzero, norm
+from ..core.layer import Layer
+from ..core.problem import Problem
+from ..core.solver import Solver
+from ..operators import Dense, Operator
+from ..solvers.gist._relaxed import Relaxed
+from ..solvers.gist.screening import Screening
+from ._dictionary import Dictionary
+
+_STEPS, _TOL = 200, 1e-4  # the paper's limits, on standardised data
+_THRESHOLDS, _FOLDS = 60, 5
+_WIDEST = 200  # groups, beyond which screening does not widen by itself
+_SCORE_ENTRIES = 2**22
+
+
+@dataclass(frozen=True)
+class Tuning:
+    keep: int | None = None
+    rule: str = "hard-ridge"
+    criterion: str = "log"
+    relaxation: float = 1.0
+    progressive: bool = False
+    ridges: tuple[float, ...] = (1e-4, 1e-3, 1e-2, 1e-1)
+    warm: bool = True  # whether the path starts from the screening's answer, not from zero
+
+
+def run(solver: Solver, y: Tensor, A: Operator, x0: Tensor | None = None) -> Any:
+    """Return the last state of a solve that neither checks nor warns: here fits may end at their step limit."""
+    problem = Problem(y, A._for_call(y.dtype, y.device), x0, nonzero(norm(y)), tuple(y.shape[:-1]), 0.0, 1)
+    return solver._inner(problem).state
+
+
+class _Path(Solver):
+    """GIST on a few pairs of columns, with its step formed once: ``A = I - X'X / tau^2`` and ``y = X'y / tau^2``.
+
+    Each series is one problem whose x holds all its fits as ``[2 m, fits]``, so that a step is one small matrix
+    product and four passes over contiguous memory, which the general solver's layout cannot give.
+    """
+
+    measure_every = 20
+    _signal_dims = 2
+
+    def __init__(self, lam: Tensor, ridge: Tensor, tuning: Tuning) -> None:
+        super().__init__(max_iter=_STEPS, tol=_TOL)
+        self.declare("lam", lam, per="batch", event_dims=2)
+        self.shrink, self.soft, self.relaxation = 1 / (1 + ridge), tuning.rule == "soft", tuning.relaxation
+
+    lam: Tensor
+
+    def start(self, problem: Problem) -> Relaxed:
+        return Relaxed(problem.initial(), problem.initial())
+
+    def step(self, problem: Problem, state: Relaxed, layer: Layer) -> Relaxed:
+        xi = torch.bmm(problem.A._dense().matrix, state.x).add_(problem.y)
+        if self.relaxation != 1 and layer.index:
+            xi = state.xi.lerp(xi, self.relaxation)
+        pairs = xi.unflatten(1, (2, -1))
+        power = pairs[:, 0].square().addcmul_(pairs[:, 1], pairs[:, 1])
+        if self.soft:
+            factor = (1 - self.lam * power.rsqrt()).nan_to_num_(0.0).relu_()
+        else:
+            factor = power.ge_(self.lam.square()).mul_(self.shrink)
+        return Relaxed((pairs * factor.unsqueeze(1)).flatten(1, 2), xi)
+
+    def measure(self, problem: Problem, state: Relaxed, previous: Relaxed) -> Tensor:
+        return (state.x - previous.x).square_().sum(1).amax(-1).sqrt()
+
+
+def fit_path(gram: Tensor, target: Tensor, x0: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit every ridge and threshold from ``x0``. Return x ``[B, fits, 2 m]``, and the ridges and lams ``[B, fits]``.
+
+    The ridges are those of the equivalent regression, so they include tau^2.
+    """
+    tau2 = nonzero(torch.linalg.eigvalsh(gram)[:, -1:])
+    step = (identity(gram.shape[-1], gram) - gram / tau2.unsqueeze(-1)).to(x0.dtype)
+    pull = (target / tau2).to(x0.dtype).unsqueeze(-1)
+    largest = torch.hypot(*(step @ x0.unsqueeze(-1) + pull).chunk(2, 1)).amax(1)
+    ridges = x0.new_tensor(tuning.ridges if tuning.rule == "hard-ridge" else (0.0,))
+    lam = largest * torch.arange(1, _THRESHOLDS + 1, device=x0.device).repeat(len(ridges)) / (_THRESHOLDS + 1)
+    ridge = ridges.repeat_interleave(_THRESHOLDS)
+    start = x0.unsqueeze(-1).expand(-1, -1, len(ridge)).contiguous()
+    problem = Problem(pull, Dense._around(step), start, torch.ones_like(largest), (len(x0),), _TOL, _STEPS)
+    x = _Path(lam.unsqueeze(1), ridge, tuning)._inner(problem).state.x
+    return x.mT, ridge * tau2, lam
+
+
+def cross_validate(columns: Tensor, y: Tensor, support: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """The held-out squared error and the degrees of freedom ``[B, fits]`` of ridge regression on each support.
+
+    ``columns`` is ``[B, 2 m, N]`` and ``support`` ``[B, fits, m]``. A repeat of the fit before it scores infinity.
+    """
+    folds = [(columns[..., k::_FOLDS], y[:, k::_FOLDS, None]) for k in range(_FOLDS)]
+    grams = torch.stack([part @ part.mT for part, _ in folds], -1)
+    targets = torch.cat([part @ held for part, held in folds], -1)
+    fresh = torch.ones_like(support[..., 0])
+    fresh[:, 1:] = (support[:, 1:] != support[:, :-1]).any(-1) | (ridge[:, 1:] != ridge[:, :-1])
+    sizes, total = support.sum(-1), y.square().sum(-1, keepdim=True)
+    error, freedom = torch.where(fresh, total, torch.inf), torch.zeros_like(ridge)
+    # Supports of one size are solved together, each at its own size.
+    for size in sizes[fresh & (sizes > 0)].unique().tolist():
+        for places in (fresh & (sizes == size)).nonzero().split(max(_SCORE_ENTRIES // (20 * size * size), 1)):
+            series, fit = places.unbind(-1)
+            index = support[series, fit].repeat(1, 2).nonzero()[:, 1].view(-1, 2 * size)
+            held = grams[series[:, None, None], index[:, :, None], index[:, None, :]].movedim(-1, 1)
+            target = targets[series[:, None], index].mT.unsqueeze(-1)
+            load = ridge[series, fit] + 1e-10 * y.shape[-1]  # without a ridge, neighbouring columns are dependent
+            whole = held.sum(1) + load[:, None, None] * identity(2 * size, y)
+            x = torch.linalg.solve(whole.unsqueeze(1) - held, target.sum(1, keepdim=True) - target)
+            error[series, fit] += (x * (held @ x - 2 * target)).sum((1, 2, 3))
+            freedom[series, fit] = 2 * size - load * torch.linalg.inv(whole).diagonal(dim1=-2, dim2=-1).sum(-1)
+    return error.maximum(1e-14 * total), freedom
+
+
+def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning, keep: int = 0) -> Tensor:
+    """Return plain coefficients ``[B, 2 D]`` for series ``y`` that were detrended and divided by ``scale``."""
+    n, d = dictionary.n, len(dictionary.grid)
+    keep = min(keep or tuning.keep or min(25, max(n // 4, 1)), d)
+    A = dictionary.standardised(dtype)
+    screening = Screening(
+        keep,
+        groups=dictionary.sinusoids.groups,
+        relaxation=tuning.relaxation,
+        progressive=tuning.progressive,
+        tol=_TOL * max(float(A.norm()) / n**0.5, 1.0),
+    )
+    screening.max_iter = _STEPS + screening._narrowing_steps(d)
+    screened = run(screening, y.to(dtype), A)
+    index = screened.kept.nonzero()[:, 1].view(len(y), 2 * keep)
+    columns, x0 = dictionary.columns(index[:, :keep]), screened.x.gather(-1, index) * tuning.warm
+
+    path, ridge, _ = fit_path(columns @ columns.mT, (columns @ y.unsqueeze(-1)).squeeze(-1), x0, tuning)
+    support = (path != 0).unflatten(-1, (2, keep)).any(-2)
+    error, freedom = cross_validate(columns, y, support, ridge)
+    # The empty support comes first, so that it wins ties.
+    error = torch.cat([y.square().sum(-1, keepdim=True), error], -1)
+    misfit = n * error.log() if tuning.criterion == "log" else error * scale.square()
+    best = (misfit + math.log(n) * torch.nn.functional.pad(freedom, (1, 0))).argmin(-1)
+    rows, found = torch.arange(len(y), device=y.device), best > 0
+    x = dictionary.plain(y.new_zeros(len(y), 2 * d).scatter(-1, index, path[rows, best - 1].double() * found[:, None]))
+
+    full, wider = found & support[rows, best - 1].all(-1), min(2 * keep, n // 2, d, _WIDEST)
+    if wider > keep and full.any():
+        x[full] = gist(dictionary, y[full], scale[full], dtype, tuning, wider)
+    return x
