@@ -123,7 +123,7 @@ def random_tones(runs: int, generator: torch.Generator) -> None:
         tones = tones.gather(-1, torch.rand(runs, 5, **draw).argsort())
         phases = 2 * math.pi * torch.rand(runs, 5, **draw)
         found = tsb.spectral.estimate(t, noisy(angles(t, tones, phases).cos() @ AMPLITUDES, runs, variance, generator))
-        errors, nearest = (found.frequencies.unsqueeze(-1) - tones).abs().min(-2)
+        errors, nearest = (found.frequencies.unsqueeze(-1) - tones.unsqueeze(-2)).abs().min(-2)
         ratio = (errors.square().mean() / cramer_rao(t, tones, phases, variance).mean()).sqrt()
         covered = errors < 1.96 * found.frequency_errors.gather(-1, nearest)
         empty = tsb.spectral.estimate(t, noisy(0 * TIMES, runs, variance, generator)).count == 0

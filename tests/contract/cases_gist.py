@@ -11,6 +11,7 @@ CASES = [
     Case("IAA", lambda u, **o: tsb.IAA(**o), unrolls=False),
     Case("SLIM", lambda u, **o: tsb.SLIM(0.5, **o), unrolls=False),
     Case("SLIM-CG", lambda u, **o: tsb.SLIM(0.5, cg_steps=10, **o), unrolls=False, matrix_free=True),
-    Case("SPICE", lambda u, **o: tsb.SPICE(**o), unrolls=False),
+    # SPICE converges too slowly for finite differences here; test_reweighted.py checks its gradient.
+    Case("SPICE", lambda u, **o: tsb.SPICE(**{"tol": 1e-3, **o}), unrolls=False, agreement=5e-3, differentiable=False),
     Case("LZAF", lambda u, **o: tsb.LZAF(noise_std=5 * NOISE * u, **o), unrolls=False),
 ]  # fmt: skip

@@ -18,6 +18,7 @@ _APART = 0.5  # the least distance between lines, in cycles per span
 _WEAK = 0.05  # the mean square below which a line's sine cannot be seen; it is 0.5 away from half the sampling rate
 _PROMISING = 0.75  # the share of its cost that a line must repay on the grid in order to be tried off it
 _REFINEMENTS = 30
+_PATIENCE = 5  # failed moves in a row that end the search
 
 
 class Fit(NamedTuple):
@@ -48,18 +49,20 @@ class Polisher:
         y = y / rounding
         lines, score = self._settle(y, self._peaks(amplitudes))
         rows = torch.arange(len(y), device=y.device)
+        failed, failures = torch.zeros_like(amplitudes, dtype=torch.bool), torch.zeros_like(rows)
         for _ in range(4 * self.most):
-            trial, promising = self._best_move(y[rows], _packed(lines[rows]))
-            rows = rows[promising]
+            trial, new, promising = self._best_move(y[rows], _packed(lines[rows]), failed[rows])
+            going = promising & (failures[rows] < _PATIENCE)
+            rows, new = rows[going], new[going]
             if not len(rows):
                 break
-            trial, trial_score = self._settle(y[rows], trial[promising])
-            better = trial_score < score[rows] - 0.01
-            rows, width = rows[better], max(lines.shape[-1], trial.shape[-1])
-            if not len(rows):
-                break
-            lines = _padded(lines, width).index_put((rows,), _padded(trial[better], width))
-            score[rows] = trial_score[better]
+            trial, trial_score = self._settle(y[rows], trial[going])
+            better, width = trial_score < score[rows] - 0.01, max(lines.shape[-1], trial.shape[-1])
+            lines = _padded(lines, width).index_put((rows[better],), _padded(trial[better], width))
+            score[rows[better]] = trial_score[better]
+            # A line that merged or was dropped again must not hide the next best.
+            failed[rows] |= ((self.dictionary.grid - new).abs() < self.apart) & ~better.unsqueeze(-1)
+            failures[rows] = (failures[rows] + 1) * ~better
         fit = self._fit(y, _packed(lines))
         curvature = self._curvature(fit)[0]
         errors = _invert(curvature, 1e-12).diagonal(dim1=-2, dim2=-1).sqrt()
@@ -148,15 +151,15 @@ class Polisher:
             rows = rows[changed]
         return lines, score
 
-    def _best_move(self, y: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
-        """The best addition or swap over the whole grid, and whether it is worth trying."""
+    def _best_move(self, y: Tensor, lines: Tensor, failed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The lines after the best addition or swap over the grid, the new one, and whether it is worth trying."""
         fit, grid, A = self._fit(y, lines), self.dictionary.grid, self.dictionary.standardised(y.dtype)
         count, rss = lines.shape[-1], fit.residual.square().sum(-1)
         overlap, pull = A.adjoint(fit.columns), A.adjoint(fit.residual)
         dual = fit.inverse @ overlap
         schur = self.n * y.new_tensor([1 + 1e-6, 0, 1 + 1e-6]).unsqueeze(-1) - _products(overlap, dual)
         barred = ((grid - lines.unsqueeze(-1)).abs() < self.apart).logical_and(lines.unsqueeze(-1) > 0).any(-2)
-        barred |= grid < self.low
+        barred |= failed | (grid < self.low)
 
         def best(schur: Tensor, pull: Tensor, rss: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
             (cc, cs, ss), (c, s) = schur.unbind(-2), pull.chunk(2, -1)
@@ -174,8 +177,8 @@ class Polisher:
         moves.append((misfit + _PROMISING * self.cost, added))
         scores, candidates = (torch.stack(values, -1) for values in zip(*moves, strict=True))
         score, place = scores.min(-1, keepdim=True)
-        trial = _padded(lines, count + 1).scatter(-1, place, candidates.gather(-1, place))
-        return trial, score.squeeze(-1) < fit.misfit - 0.01
+        new = candidates.gather(-1, place)
+        return _padded(lines, count + 1).scatter(-1, place, new), new, score.squeeze(-1) < fit.misfit - 0.01
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """The paper's pipeline: screen, fit a path of thresholds, and choose among them by selective cross-validation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._linalg import identity
+from .._linalg import apply, identity
 from .._tensors import nonzero, norm
 from ..core.layer import Layer
 from ..core.problem import Problem
@@ -21,6 +22,7 @@ _STEPS, _TOL = 200, 1e-4  # the paper's limits, on standardised data
 _THRESHOLDS, _FOLDS = 60, 5
 _WIDEST = 200  # groups, beyond which screening does not widen by itself
 _SCORE_ENTRIES = 2**22
+_CACHED = 200  # screened groups, over all the series whose paths are fitted together
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,14 @@ def run(solver: Solver, y: Tensor, A: Operator, x0: Tensor | None = None) -> Any
     """Return the last state of a solve that neither checks nor warns: here fits may end at their step limit."""
     problem = Problem(y, A._for_call(y.dtype, y.device), x0, nonzero(norm(y)), tuple(y.shape[:-1]), 0.0, 1)
     return solver._inner(problem).state
+
+
+class _PairScreening(Screening):
+    """Screening whose groups are columns k and k + D, which need no look-up."""
+
+    def _sizes(self, xi: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        cos, sin = xi.chunk(2, -1)
+        return torch.addcmul(cos * cos, sin, sin), lambda values: torch.cat([values, values], -1)
 
 
 class _Path(Solver):
@@ -65,7 +75,7 @@ class _Path(Solver):
         if self.relaxation != 1 and layer.index:
             xi = state.xi.lerp(xi, self.relaxation)
         pairs = xi.unflatten(1, (2, -1))
-        power = pairs[:, 0].square().addcmul_(pairs[:, 1], pairs[:, 1])
+        power = (pairs[:, 0] * pairs[:, 0]).addcmul_(pairs[:, 1], pairs[:, 1])
         if self.soft:
             factor = (1 - self.lam * power.rsqrt()).nan_to_num_(0.0).relu_()
         else:
@@ -94,31 +104,46 @@ def fit_path(gram: Tensor, target: Tensor, x0: Tensor, tuning: Tuning) -> tuple[
     return x.mT, ridge * tau2, lam
 
 
-def cross_validate(columns: Tensor, y: Tensor, support: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """The held-out squared error and the degrees of freedom ``[B, fits]`` of ridge regression on each support.
+def score_path(columns: Tensor, y: Tensor, support: Tensor, ridge: Tensor, variance: Tensor | None) -> Tensor:
+    """SCV-BIC ``[B, 1 + fits]`` of the empty support, then of ridge regression on each of ``support`` ``[B, fits, m]``.
 
-    ``columns`` is ``[B, 2 m, N]`` and ``support`` ``[B, fits, m]``. A repeat of the fit before it scores infinity.
+    ``columns`` is ``[B, 2 m, N]``. The criterion is linear if y's own ``variance`` ``[B]`` is given, else logarithmic.
+    A fit that repeats the one before it, or that cannot be the best, scores infinity.
     """
-    folds = [(columns[..., k::_FOLDS], y[:, k::_FOLDS, None]) for k in range(_FOLDS)]
-    grams = torch.stack([part @ part.mT for part, _ in folds], -1)
-    targets = torch.cat([part @ held for part, held in folds], -1)
+    n, total = y.shape[-1], y.square().sum(-1)
+
+    def score(series: Tensor, error: Tensor, freedom: Tensor | float) -> Tensor:
+        error = error.maximum(1e-14 * total[series])
+        return (n * error.log() if variance is None else error * variance[series]) + freedom * math.log(n)
+
+    gram, pull = columns @ columns.mT, apply(columns, y)
     fresh = torch.ones_like(support[..., 0])
     fresh[:, 1:] = (support[:, 1:] != support[:, :-1]).any(-1) | (ridge[:, 1:] != ridge[:, :-1])
-    sizes, total = support.sum(-1), y.square().sum(-1, keepdim=True)
-    error, freedom = torch.where(fresh, total, torch.inf), torch.zeros_like(ridge)
-    # Supports of one size are solved together, each at its own size.
+    sizes, scores = support.sum(-1), y.new_full((len(y), 1 + support.shape[1]), torch.inf)
+    scores[:, 0] = score(torch.arange(len(y), device=y.device), total, 0.0)
+    # Fold k holds samples k, k + 5, ...; samples of zeros even the folds out.
+    folds, values = (torch.nn.functional.pad(v, (0, -n % _FOLDS)).unflatten(-1, (-1, _FOLDS)).mT for v in (columns, y))
     for size in sizes[fresh & (sizes > 0)].unique().tolist():
-        for places in (fresh & (sizes == size)).nonzero().split(max(_SCORE_ENTRIES // (20 * size * size), 1)):
+        each = 2 * size * (n + 4 * _FOLDS * size)
+        for places in (fresh & (sizes == size)).nonzero().split(max(_SCORE_ENTRIES // each, 1)):
             series, fit = places.unbind(-1)
             index = support[series, fit].repeat(1, 2).nonzero()[:, 1].view(-1, 2 * size)
-            held = grams[series[:, None, None], index[:, :, None], index[:, None, :]].movedim(-1, 1)
-            target = targets[series[:, None], index].mT.unsqueeze(-1)
-            load = ridge[series, fit] + 1e-10 * y.shape[-1]  # without a ridge, neighbouring columns are dependent
-            whole = held.sum(1) + load[:, None, None] * identity(2 * size, y)
-            x = torch.linalg.solve(whole.unsqueeze(1) - held, target.sum(1, keepdim=True) - target)
-            error[series, fit] += (x * (held @ x - 2 * target)).sum((1, 2, 3))
-            freedom[series, fit] = 2 * size - load * torch.linalg.inv(whole).diagonal(dim1=-2, dim2=-1).sum(-1)
-    return error.maximum(1e-14 * total), freedom
+            load = ridge[series, fit] + 1e-10 * n  # without a ridge, neighbouring columns are dependent
+            whole = gram[series[:, None], index].gather(-1, index.unsqueeze(1).expand(-1, 2 * size, -1))
+            whole.diagonal(dim1=-2, dim2=-1).add_(load.unsqueeze(-1))
+            inverse, target = torch.linalg.inv(whole), pull[series[:, None], index]
+            x = (inverse * target.unsqueeze(-2)).sum(-1)
+            freedom = 2 * size - load * inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
+            # No fold's held-out error is below its error in the whole fit, which rules most supports out.
+            least = total[series] - (x * (target + load.unsqueeze(-1) * x)).sum(-1)
+            hopeful = score(series, least, freedom) < scores.amin(-1)[series]
+            series, fit, index, whole, target, freedom = (
+                v[hopeful] for v in (series, fit, index, whole, target, freedom)
+            )
+            held, seen = folds[series[:, None], index].transpose(1, 2), values[series].unsqueeze(-1)
+            x = torch.linalg.solve(whole.unsqueeze(1) - held @ held.mT, target[:, None, :, None] - held @ seen)
+            scores[series, 1 + fit] = score(series, (seen - held.mT @ x).square().sum((1, 2, 3)), freedom)
+    return scores
 
 
 def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning, keep: int = 0) -> Tensor:
@@ -126,9 +151,8 @@ def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, t
     n, d = dictionary.n, len(dictionary.grid)
     keep = min(keep or tuning.keep or min(25, max(n // 4, 1)), d)
     A = dictionary.standardised(dtype)
-    screening = Screening(
+    screening = _PairScreening(
         keep,
-        groups=dictionary.sinusoids.groups,
         relaxation=tuning.relaxation,
         progressive=tuning.progressive,
         tol=_TOL * max(float(A.norm()) / n**0.5, 1.0),
@@ -138,13 +162,13 @@ def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, t
     index = screened.kept.nonzero()[:, 1].view(len(y), 2 * keep)
     columns, x0 = dictionary.columns(index[:, :keep]), screened.x.gather(-1, index) * tuning.warm
 
-    path, ridge, _ = fit_path(columns @ columns.mT, (columns @ y.unsqueeze(-1)).squeeze(-1), x0, tuning)
+    # Every series' path is one batch. On a CPU a few series at a time stay in the cache.
+    together = max(_CACHED // keep, 1) if y.device.type == "cpu" else len(y)
+    chunks = zip(*(v.split(together) for v in (columns @ columns.mT, apply(columns, y), x0)), strict=True)
+    path, ridge, _ = (torch.cat(parts) for parts in zip(*(fit_path(*chunk, tuning) for chunk in chunks), strict=True))
     support = (path != 0).unflatten(-1, (2, keep)).any(-2)
-    error, freedom = cross_validate(columns, y, support, ridge)
-    # The empty support comes first, so that it wins ties.
-    error = torch.cat([y.square().sum(-1, keepdim=True), error], -1)
-    misfit = n * error.log() if tuning.criterion == "log" else error * scale.square()
-    best = (misfit + math.log(n) * torch.nn.functional.pad(freedom, (1, 0))).argmin(-1)
+    variance = None if tuning.criterion == "log" else scale.square().squeeze(-1)
+    best = score_path(columns, y, support, ridge, variance).argmin(-1)
     rows, found = torch.arange(len(y), device=y.device), best > 0
     x = dictionary.plain(y.new_zeros(len(y), 2 * d).scatter(-1, index, path[rows, best - 1].double() * found[:, None]))
 

@@ -1,6 +1,7 @@
 """Algorithm 2 of the GIST paper: thresholding by rank."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -77,15 +78,22 @@ class Screening(Thresholding):
     def step(self, problem: Problem, state: Screened, layer: Layer) -> Screened:
         xi = self._mix(problem, state, layer)
         xi = xi * state.kept if self.squeeze else xi
-        sizes, labels = (xi.detach().abs(), None) if self.grouping is None else self.grouping._norms(xi.detach())
+        sizes, spread = self._sizes(xi.detach())
         total = sizes.shape[-1]
         count = min(self.keep, total)
         narrowing = count < total and layer.index < self._narrowing_steps(total)
         if narrowing:
             count = math.ceil(2 * total / (1 + math.exp(_RATE * layer.index)))
         kept = torch.zeros_like(sizes, dtype=torch.bool).scatter(-1, sizes.topk(count, sorted=False).indices, True)
-        kept = kept if labels is None else kept.gather(-1, labels.expand(xi.shape))
-        return Screened(xi * kept / (1 + self.ridge * layer.get("ridge")), xi, kept, narrowing)
+        x = xi * spread(kept.to(sizes.dtype) / (1 + self.ridge * layer.get("ridge")))
+        return Screened(x, xi, spread(kept), narrowing)
+
+    def _sizes(self, xi: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """What the groups are ranked by, and the map from a value per group to one per coefficient."""
+        if self.grouping is None:
+            return xi.abs(), lambda values: values
+        norms, labels = self.grouping._norms(xi)
+        return norms, lambda values: values.gather(-1, labels.expand(xi.shape))
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         change = super().measure(problem, state, previous)

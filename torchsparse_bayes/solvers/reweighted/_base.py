@@ -15,7 +15,7 @@ from ...core.solver import Options, Solver
 class Reweighting(Solver):
     """A solver that refits a Gaussian model whose variances come from the last estimate."""
 
-    default_max_iter = 10_000
+    default_tol = (1e-5, 1e-8)
     _nearest_unrolled = "EMSBL or GIST"
 
     def __init__(self, *, paired: bool = False, **options: Unpack[Options]) -> None:

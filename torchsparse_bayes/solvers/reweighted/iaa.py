@@ -23,8 +23,6 @@ class IAA(Reweighting):
     tensor([3.0000, 0.5000])
     """
 
-    default_tol = (1e-5, 1e-8)
-
     def start(self, problem: Problem) -> State:
         return State(self._first(problem))
 

@@ -44,7 +44,8 @@ class SLIM(Reweighting):
     tensor([0., 0., 3.])
     """
 
-    default_tol = (1e-5, 1e-8)
+    default_max_iter = 5000
+    default_tol = (1e-5, 1e-7)
 
     def __init__(
         self, q: float = 1.0, *, cg_steps: int | None = None, paired: bool = False, **options: Unpack[Options]

@@ -32,8 +32,8 @@ class SPICE(Reweighting):
     tensor([3.])
     """
 
-    default_max_iter = 50_000
-    default_tol = (1e-6, 1e-7)
+    default_max_iter = 5000
+    default_tol = (1e-5, 1e-5)
 
     def start(self, problem: Problem) -> Covariance:
         x = self._first(problem)
