@@ -35,6 +35,11 @@ def noisy(clean: Tensor, runs: int, variance: float, generator: torch.Generator)
     return clean + variance**0.5 * torch.randn(runs, clean.shape[-1], dtype=F64, generator=generator)
 
 
+def uneven_times(runs: int, generator: torch.Generator) -> Tensor:
+    """Ten draws of 100 uniform times, which the runs take in turn."""
+    return 100 * torch.rand(10, 100, dtype=F64, generator=generator)[torch.arange(runs) % 10]
+
+
 def hits(lines: Tensor, tones: Tensor) -> Tensor:
     """``[runs, tones]``: whether a line falls in each tone's cell of the grid."""
     return ((lines.unsqueeze(-1) - tones).abs() < 0.001).any(-2)
@@ -49,7 +54,7 @@ def paper(runs: int, generator: torch.Generator, folder: Path) -> None:
     series = torch.stack([noisy(clean, runs, variance, generator) for variance in VARIANCES])
     figure, rows = _figure(12, 9), []
     for number, (name, options) in enumerate(METHODS.items(), 1):
-        y = series if name.startswith("GIST") else series[:, : max(runs // 2, 1)]
+        y = series if name == "GIST" else series[:, : max(runs // 5, 1)]
         found = tsb.spectral.estimate(TIMES, y, frequencies=GRID, cutoff=0.01, **{"polish": False, **options})
         hit = hits(found.frequencies, TONES)
         rates = [" ".join(map(percent, hit[level].T)) for level in (0, 2)]
@@ -77,7 +82,8 @@ def paper(runs: int, generator: torch.Generator, folder: Path) -> None:
 
 
 def variations(runs: int, generator: torch.Generator) -> None:
-    uneven = 100 * torch.rand(runs, 100, dtype=F64, generator=generator)
+    runs = max(runs * 3 // 10, 1)
+    uneven = uneven_times(runs, generator)
     shuffled = 2 * math.pi * torch.rand(runs, 5, dtype=F64, generator=generator)
     rows = []
     for name, t, tones, phases in [
@@ -117,8 +123,8 @@ def cramer_rao(t: Tensor, frequencies: Tensor, phases: Tensor, variance: float) 
 
 def random_tones(runs: int, generator: torch.Generator) -> None:
     rows, draw = [], {"dtype": F64, "generator": generator}
-    for name, variance in (("even", 1), ("uneven", 1), ("even", 0.1), ("even", 8)):
-        t = TIMES if name == "even" else 100 * torch.rand(runs, 100, **draw)
+    for name, variance in (("even", 1), ("uneven", 1), ("even", 4)):
+        t = TIMES if name == "even" else uneven_times(runs, generator)
         tones = 0.02 + 0.38 * torch.rand(runs, 5, **draw).sort().values + 0.02 * torch.arange(5)
         tones = tones.gather(-1, torch.rand(runs, 5, **draw).argsort())
         phases = 2 * math.pi * torch.rand(runs, 5, **draw)

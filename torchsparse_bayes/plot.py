@@ -55,7 +55,10 @@ def spectrum(found: "Spectrum", *, log: bool = False) -> Any:
     axes.plot(found.grid.cpu(), found.periodogram.cpu(), color="0.6", linewidth=1, label="periodogram")
     axes.vlines(frequencies, 0, amplitudes, color="C0", linewidth=1)
     axes.plot(frequencies, amplitudes, "o", color="C0", markersize=4, label=f"lines: {len(frequencies)}")
-    for frequency, amplitude in zip(frequencies[:2], amplitudes, strict=False):
+    for index, (frequency, amplitude) in enumerate(zip(frequencies[:3], amplitudes, strict=False)):
+        crowded = index and amplitudes[index - 1] - amplitude < 0.04 * amplitudes[0]
+        if crowded and abs(frequencies[index - 1] - frequency) < 0.15 * float(found.grid[-1]):
+            continue
         label = f"period {1 / frequency:#.4g}"
         axes.annotate(label, (frequency, amplitude), xytext=(6, 0), textcoords="offset points", va="center")
     axes.set(xlabel=f"frequency (1 / {found.unit})" if found.unit else "frequency", ylabel="amplitude")

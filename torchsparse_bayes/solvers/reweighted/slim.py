@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import check_count, require
 from ..._linalg import conjugate_gradients
-from ..._tensors import energy, nonzero
+from ..._tensors import energy, nonzero, widened
 from ...core.layer import Layer
 from ...core.problem import Problem, State
 from ...core.solver import Options
@@ -36,7 +36,8 @@ class SLIM(Reweighting):
     Args:
         q: Above 0 and at most 1; smaller is sparser.
         cg_steps: If given, each step takes this many conjugate-gradient steps and no factorisation, so A may be
-            matrix-free. The columns of a large operator are then taken to have one norm.
+            matrix-free. With too few (40 is usually enough) it does not settle. The columns of a large operator are
+            taken to have one norm, and it is best given a float64 y.
         paired: As for :class:`IAA`.
 
     >>> import torch, torchsparse_bayes as tsb
@@ -54,9 +55,12 @@ class SLIM(Reweighting):
         require(0 < q <= 1, "q", q, "above 0 and at most 1")
         self.q, self.cg_steps = float(q), None if cg_steps is None else check_count("cg_steps", cg_steps)
 
+    def _is_small(self, problem: Problem) -> bool:
+        return isinstance(problem.A, Dense) or math.prod(problem.A.shape[-2:]) <= _EXACT_UP_TO
+
     def _column_sizes(self, problem: Problem) -> Tensor:
         m, n = problem.A.shape[-2:]
-        if self.cg_steps is None or isinstance(problem.A, Dense) or m * n <= _EXACT_UP_TO:
+        if self.cg_steps is None or self._is_small(problem):
             return super()._column_sizes(problem)
         return nonzero(problem.A.norm()).unsqueeze(-1) * math.sqrt(min(m, n) / (m * n))  # exact for a tight frame
 
@@ -71,15 +75,17 @@ class SLIM(Reweighting):
         if self.cg_steps is None:
             fit = marginal(*self._normalised(problem), variances, noise)
             return state.replace(x=self._restored(problem, variances * fit.Q))
-        A, level = problem.A, self._level(problem)
+        A, level, u = problem.A, self._level(problem), state.u
+        if self._is_small(problem):
+            # As the noise falls, single precision no longer lets conjugate gradients settle.
+            A, u = Dense._around(widened(A._dense().matrix)), widened(u)
         weights = variances / self._column_sizes(problem).square()
 
         def covariance(u: Tensor) -> Tensor:
             return A.forward(weights * A.adjoint(u)) + noise * u
 
-        left = problem.y / level - covariance(state.u)
-        u = state.u + conjugate_gradients(covariance, left, self.cg_steps, stop_early=False)
-        return Dual(level * weights * A.adjoint(u), u)
+        u = u + conjugate_gradients(covariance, problem.y / level - covariance(u), self.cg_steps, stop_early=False)
+        return Dual((level * weights * A.adjoint(u)).to(state.x.dtype), u.to(state.x.dtype))
 
     def extras(self, problem: Problem, state: Dual) -> dict[str, Tensor]:
         return {"noise_std": problem.residual(state.x).norm(dim=-1) / problem.A.shape[-2] ** 0.5}

@@ -1,0 +1,86 @@
+"""The line-spectrum pipeline against its own matrix products, and its time and memory on long series."""
+
+import math
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import torch
+from _problems import print_table, race
+from torch import Tensor
+
+import torchsparse_bayes as tsb
+
+F64 = torch.float64
+
+
+def five_tones(t: Tensor, count: int, top: float) -> Tensor:
+    frequencies = top * (0.05 + 0.18 * torch.arange(5) + 0.12 * torch.rand(count, 1, 5, dtype=F64))
+    angles = 2 * math.pi * (t.unsqueeze(-1) * frequencies + torch.rand(count, 1, 5))
+    return angles.cos() @ t.new_tensor([2, 4, 3, 3.5, 3]) + torch.randn(count, len(t))
+
+
+def against_products() -> None:
+    t, grid = torch.arange(100, dtype=F64), torch.arange(1, 251, dtype=F64) / 500
+    y = five_tones(t, 64, 0.5).float()
+    X, screened, gram = torch.randn(100, 500), torch.randn(64, 100, 50), torch.randn(64, 50, 50)
+    x, path = torch.randn(64, 500), torch.randn(64, 50, 240)
+
+    def products(folded: bool) -> None:
+        for _ in range(200):
+            x @ X.T @ X
+            gram @ path if folded else screened.mT @ (screened @ path)
+
+    results = race(
+        {
+            "estimate": lambda: tsb.spectral.estimate(t, y, frequencies=grid),
+            "estimate, polish=False": lambda: tsb.spectral.estimate(t, y, frequencies=grid, polish=False),
+            "products": lambda: products(False),
+            "folded": lambda: products(True),
+        },
+        repeats=3,
+    )
+    seconds = {name: result[0] for name, result in results.items()}
+    print_table(
+        "64 series of 100 samples on 250 frequencies, float32. The products are X beta and X' r for 200 steps of "
+        "screening and of 240 fits; the pipeline folds the fits' two into one with the Gram matrix",
+        ["run", "seconds", "over the algorithm's products", "over the folded products"],
+        [
+            [name, *(f"{s / unit:.2f}" for unit in (1, seconds["products"], seconds["folded"]))]
+            for name, s in seconds.items()
+        ],
+    )
+
+
+def measure(n: int, even: bool, d: int | None, count: int) -> list[str]:
+    torch.manual_seed(0)
+    t = torch.arange(n, dtype=F64) if even else n * torch.rand(n, dtype=F64)
+    top = 0.5 if even or d is None else d / (5 * n)
+    grid = None if d is None else top * torch.arange(1, d + 1, dtype=F64) / d
+    y, begin = five_tones(t, count, top), time.perf_counter()
+    found = tsb.spectral.estimate(t, y, frequencies=grid)
+    seconds = time.perf_counter() - begin
+    # Linux's own count, since getrusage would include the parent's peak.
+    peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
+    return [str(found.grid.shape[-1]), f"{found.count.double().mean():.2f}", f"{seconds:.1f}", f"{peak / 1e9:.2f}"]
+
+
+def sizes() -> None:
+    cases = {
+        "64 series of 100": (100, True, 250, 64),
+        "64 series of 1000": (1000, True, 2500, 64),
+        "a year of hours": (8760, True, None, 1),
+        "ten years of hours": (87600, True, None, 1),
+        "2000 uneven samples": (2000, False, 50_000, 1),
+    }
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        rows = [[name, *pool.submit(measure, *case).result()] for name, case in cases.items()]
+    header = ["series", "frequencies", "lines found, of 5", "seconds", "peak GB, with torch"]
+    print_table("float64, each in a fresh process", header, rows)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    against_products()
+    sizes()

@@ -1,0 +1,198 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import curve_fit
+from scipy.signal import lombscargle
+
+import torchsparse_bayes as tsb
+from tests.problems import distance
+from torchsparse_bayes.penalties import L1, Group, HardRidge
+from torchsparse_bayes.spectral import _dictionary, _tuning, estimate
+
+STEPS = np.arange(1.0, 101)
+TWO = [(0.1234, 3.0, 0.5), (0.3117, 1.5, -2.0)]
+
+
+def series(t, lines=TWO, noise=0.3, runs=()):
+    clean = sum(a * np.cos(2 * np.pi * f * t + phase) for f, a, phase in lines)
+    return clean + noise * np.random.default_rng(0).standard_normal((*runs, len(t)))
+
+
+def uneven(n, span):
+    return np.random.default_rng(1).uniform(0, span, n)
+
+
+def assert_same(found, expected, tol=1e-6):
+    assert found.count == expected.count > 0
+    assert distance(found.frequencies, expected.frequencies) < tol
+    assert distance(found.amplitudes, expected.amplitudes) < 100 * tol
+
+
+def test_lines_errors_and_predictions_are_those_of_nonlinear_least_squares():
+    def model(t, *p):
+        return series(t, [p[:3], p[3:6]], 0) + p[6] + p[7] * t
+
+    t, later = uneven(120, 100), np.linspace(90, 130, 9)
+    y = series(t) + 5 + 0.2 * t
+    best, covariance = curve_fit(model, t, y, [*TWO[0], *TWO[1], 5, 0.2])
+    found = estimate(t, y, detrend=1)
+    ours = torch.stack([found.frequencies, found.amplitudes, found.phases], -1).flatten()
+    assert np.allclose(ours, best[:6], rtol=1e-3)
+    assert np.allclose(found.frequency_errors, np.sqrt(covariance.diagonal()[[0, 3]]), rtol=1e-2)
+    assert np.allclose(found.predict(later), model(later, *best), atol=1e-2)
+    assert "2 lines" in repr(found)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, monkeypatch):
+    monkeypatch.setattr(_dictionary, "_DENSE_UP_TO", 2**18 * dense)
+    t = uneven(60, 60)
+    found = estimate(t, series(t), method="periodogram", polish=False)
+    expected = lombscargle(t, series(t), 2 * np.pi * found.grid.numpy(), normalize=True, floating_mean=True)
+    assert np.allclose(found.periodogram**2 / (2 * series(t).var()), expected, atol=1e-9)
+    dictionary = _dictionary.Dictionary(torch.tensor(t), found.grid, 2)
+    columns, x = dictionary.columns(torch.arange(len(found.grid))), torch.randn(2 * len(found.grid)).double()
+    assert distance(dictionary.operator(x), x @ columns) < 1e-10
+    assert np.allclose(columns.square().mean(-1), 1)
+
+
+@pytest.mark.parametrize(("rule", "relaxation"), [("hard-ridge", 1.0), ("soft", 1.5)])
+def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation):
+    dictionary = _dictionary.Dictionary(torch.tensor(STEPS[:53]), torch.arange(1.0, 21).double() / 100, 0)
+    X, y = dictionary.columns(torch.arange(8, 16)).T, dictionary.detrend(torch.tensor(series(STEPS[:53], noise=2)))
+    x0, tuning = 0.1 * torch.randn(16).double(), _tuning.Tuning(rule=rule, relaxation=relaxation)
+    path, ridge, lam = _tuning.fit_path((X.T @ X)[None], (y @ X)[None], x0[None], tuning)
+    eta = ridge.T / torch.linalg.matrix_norm(X, 2) ** 2
+    penalty = Group(L1(lam.T) if rule == "soft" else HardRidge(lam.T, eta), torch.arange(16) % 8)
+    assert distance(path[0], tsb.GIST(penalty, relaxation=relaxation, tol=0, max_iter=200)(y, X, x0=x0)) < 1e-3
+
+    def by_hand(kept, r):
+        Xs, error, fold = X[:, kept].numpy(), 0, np.arange(53) % 5
+        load = (r + 53e-10) * np.eye(Xs.shape[1])
+        for held in fold == np.arange(5)[:, None]:
+            fit = np.linalg.solve(Xs[~held].T @ Xs[~held] + load, Xs[~held].T @ y.numpy()[~held])
+            error += ((y.numpy()[held] - Xs[held] @ fit) ** 2).sum()
+        return error, np.trace(np.linalg.solve(Xs.T @ Xs + load, Xs.T @ Xs)) * math.log(53)
+
+    error, cost = torch.tensor([by_hand(x != 0, float(r)) for x, r in zip(path[0], ridge[0], strict=True)]).T
+    for variance, expected in ((None, 53 * error.log() + cost), (torch.tensor([2.0]), 2 * error + cost)):
+        scores = _tuning.score_path(X.T[None], y[None], path[..., :8] != 0, ridge, variance)[0, 1:]
+        assert distance(scores[scores.isfinite()], expected[scores.isfinite()]) < 1e-7
+        assert scores.min() == pytest.approx(expected.min())
+
+
+def test_the_papers_signal_is_resolved_without_polishing():
+    tones = [0.248, 0.25, 0.252, 0.398, 0.4]
+    y = series(STEPS, list(zip(tones, [2, 4, 3, 3.5, 3], np.pi / np.array([4, 6, 3, 5, 2]), strict=True)), 1, (20,))
+    found = estimate(STEPS, y, frequencies=np.arange(1, 251) / 500, polish=False)
+    assert sum(sorted(found[k].frequencies.tolist()) == tones for k in range(20)) >= 12
+
+
+@pytest.mark.parametrize("method", ["gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp", "periodogram"])
+def test_every_method_finds_two_tones(method):
+    t, lines = STEPS[:40], [(0.125, 3.0, 0.5), (0.3, 2.5, -2.0)]
+    y, options = series(t, lines, 0.1), {"method": method, "frequencies": np.arange(1, 21) / 40}
+    plain, polished = estimate(t, y, polish=False, **options), estimate(t, y, **options)
+    assert polished.count == 2
+    for found in (plain, polished):
+        assert np.allclose(torch.stack([found.frequencies, found.amplitudes, found.phases], -1)[:2], lines, rtol=0.12)
+
+
+def test_screening_widens():
+    tones = np.arange(3, 48, 5) / 100
+    y = series(STEPS, [(f, 0.8**k, 7 * k * k) for k, f in enumerate(tones)], 0.02)
+    found = estimate(STEPS, y, frequencies=np.arange(1, 50) / 100, polish=False, keep=3)
+    assert np.allclose(found.frequencies[:9].sort().values, tones)
+    assert estimate(STEPS, y, max_lines=4).count <= 4
+
+
+def test_a_distant_origin_and_single_precision_values():
+    t = uneven(200, 30)
+    y = series(t, [(0.731, 2, 0), (2.2, 1, 1)]).astype(np.float32)
+    assert_same(estimate(t + 2_460_000, y), estimate(t, y))
+    with pytest.warns(UserWarning, match="float32"):
+        estimate((t + 2_460_000).astype(np.float32), y, method="periodogram")
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_no_units(unit):
+    found, plain = estimate(STEPS * unit, series(STEPS) * unit), estimate(STEPS, series(STEPS))
+    assert distance(found.frequencies * unit, plain.frequencies) < 1e-6
+    assert distance(found.amplitudes / unit, plain.amplitudes) < 1e-6
+
+
+def test_dates_series_and_masks():
+    pd = pytest.importorskip("pandas")
+    y, dates = series(STEPS), np.datetime64("2021-03-01") + np.arange(100)
+    expected, hidden = estimate(STEPS, y), np.arange(100) % 17 == 3
+    index = pd.DatetimeIndex(dates)
+    for t in (dates, index, index.tz_localize("UTC"), index.to_period("D"), pd.Series(index), dates.tolist()):
+        found = estimate(t, pd.Series(y))
+        assert_same(found, expected)
+        assert found.unit == "days"
+        assert distance(found.predict(t), expected.predict(STEPS)) < 1e-6
+    assert distance(estimate(dates, y, unit="hours").periods, 24 * expected.periods) < 1e-6
+    for masked in (np.ma.array(y, mask=hidden), pd.Series(y, dtype="Float64").mask(hidden)):
+        assert_same(estimate(STEPS, masked), estimate(STEPS[~hidden], y[~hidden]))
+
+
+def test_each_series_of_a_batch_stands_alone():
+    y = series(STEPS, runs=(4,))
+    y[2] = 1e6 * series(STEPS, TWO[:1])
+    before, known = estimate(STEPS, y), ~np.isin(np.arange(100), [0, 1, 40, 41, 77])
+    y[1, ~known] = np.nan
+    found = estimate(STEPS, y.reshape(2, 2, 100))
+    assert found.count.tolist() == [[2, 2], [1, 2]]
+    assert found.frequencies[1, 0, 1] == found.amplitudes[1, 0, 1] == found.phases[1, 0, 1] == 0
+    assert found.predict(STEPS[:7]).shape == (2, 2, 7)
+    assert_same(found[0, 1], estimate(STEPS[known], y[1, known]))
+    for k in (0, 2, 3):
+        assert_same(found[divmod(k, 2)], before[k])
+    assert estimate(STEPS, y[:0]).count.shape == (0,)
+
+
+@pytest.mark.parametrize("polish", [False, True])
+def test_no_spike_at_half_the_sampling_rate_and_no_line_in_a_constant(polish):
+    t, options = np.delete(STEPS, [4, 50]), {"frequencies": np.linspace(0, 0.5, 101), "polish": polish}
+    assert estimate(t, series(t, runs=(4,)), **options).frequencies.max() < 0.4
+    found = estimate(t, series(t, [(0.5, 2.0, 0.0)], runs=(4,)), **options)
+    assert np.allclose(found.amplitudes[:, 0], 2, atol=0.3)
+    for level in (0.0, 0.1, np.float32(1e7 / 3)):
+        flat = estimate(t, np.full(98, level), **options)
+        assert flat.count == 0
+        assert np.allclose(flat.predict([3, 500]), level)
+
+
+def test_noise_has_no_lines_and_rounding_adds_none():
+    assert (estimate(STEPS, series(STEPS, [], 1, (20,))).count == 0).sum() >= 18
+    for dtype in (np.float32, np.float64):
+        assert estimate(STEPS, (series(STEPS, noise=0) + 1000).astype(dtype)).count == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y": np.ones(99)}, "one time per value"),
+        ({"y": STEPS * 1j}, "complex"),
+        ({"y": np.full(100, np.inf)}, "y must be finite"),
+        ({"y": np.full((2, 100), np.nan)}, "Series 0 has 0 distinct times"),
+        ({"y": torch.ones(100, requires_grad=True)}, "requires a gradient"),
+        ({"method": "music"}, "method must be one of"),
+        ({"frequencies": [-0.1, 0.2]}, "frequencies must be zero or positive"),
+        ({"fmax": 1e9}, "another fmax"),
+        ({"detrend": -1}, "detrend"),
+    ],
+)
+def test_refusals(change, message):
+    with pytest.raises(ValueError, match=message):
+        estimate(**{"t": STEPS, "y": STEPS, **change})
+
+
+def test_real_series():
+    datasets = pytest.importorskip("statsmodels.datasets")
+    spots, co2 = datasets.sunspots.load_pandas().data, datasets.co2.load_pandas().data.co2
+    assert estimate(spots.YEAR, spots.SUNACTIVITY).periods[0] == pytest.approx(11.0, abs=0.05)
+    periods = estimate(co2.index, co2, detrend=2, unit="years", fmax=3.5).periods
+    assert periods[periods < 5][:2].tolist() == pytest.approx([1.0, 0.5], abs=1e-3)
