@@ -10,7 +10,7 @@ CASES = [
     Case("Screening", lambda u, **o: tsb.Screening(8, ridge=0.002, **o), matrix_free=True),
     Case("IAA", lambda u, **o: tsb.IAA(**o), unrolls=False),
     Case("SLIM", lambda u, **o: tsb.SLIM(0.5, **o), unrolls=False),
-    Case("SLIM-CG", lambda u, **o: tsb.SLIM(0.5, cg_steps=30, **{"max_iter": 100, **o}), unrolls=False, matrix_free=True),
+    Case("SLIM-CG", lambda u, **o: tsb.SLIM(0.1, cg_steps=25, **o), unrolls=False, matrix_free=True),
     # SPICE converges too slowly for finite differences here; test_reweighted.py checks its gradient.
     Case("SPICE", lambda u, **o: tsb.SPICE(**{"tol": 1e-3, **o}), unrolls=False, agreement=5e-3, differentiable=False),
     Case("LZAF", lambda u, **o: tsb.LZAF(noise_std=5 * NOISE * u, **o), unrolls=False),

@@ -72,7 +72,8 @@ def estimate(
 
     >>> import torch, torchsparse_bayes as tsb
     >>> t = 100 * torch.rand(80, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    >>> spectrum = tsb.spectral.estimate(t, 2 * torch.cos(2 * torch.pi * 0.123 * t) + torch.sin(2 * torch.pi * 0.31 * t))
+    >>> y = 2 * torch.cos(2 * torch.pi * 0.123 * t) + torch.sin(2 * torch.pi * 0.31 * t)
+    >>> spectrum = tsb.spectral.estimate(t, y)
     >>> spectrum.frequencies, spectrum.amplitudes
     (tensor([0.1230, 0.3100], dtype=torch.float64), tensor([2.0000, 1.0000], dtype=torch.float64))
     """

@@ -124,7 +124,7 @@ class Polisher:
         return apart.masked_fill(~((lines > 0).unsqueeze(-1) & (lines > 0).unsqueeze(-2)).tril(-1), torch.inf)
 
     def _own_parts(self, fit: Fit) -> tuple[Tensor, Tensor]:
-        """Whiten what each line alone adds to the fit: the matrices ``[B, K, 2, 2]``, and y's parts ``[B, K, 2, 1]``."""
+        """Whiten what each line alone adds to the fit: matrices ``[B, K, 2, 2]``, and y's parts ``[B, K, 2, 1]``."""
         count = fit.frequencies.shape[-1]
         blocks = fit.inverse.reshape(-1, 2, count, 2, count).diagonal(dim1=2, dim2=4).movedim(-1, 1)
         variances, axes = torch.linalg.eigh(blocks)

@@ -19,7 +19,7 @@ from ..solvers.gist.screening import Screening
 from ._dictionary import Dictionary
 
 _STEPS, _TOL = 200, 1e-4  # the paper's limits, on standardised data
-_THRESHOLDS, _FOLDS = 60, 5
+_RIDGES, _THRESHOLDS, _FOLDS = (1e-4, 1e-3, 1e-2, 1e-1), 60, 5
 _WIDEST = 200  # groups, beyond which screening does not widen by itself
 _SCORE_ENTRIES = 2**22
 _CACHED = 200  # screened groups, over all the series whose paths are fitted together
@@ -32,8 +32,6 @@ class Tuning:
     criterion: str = "log"
     relaxation: float = 1.0
     progressive: bool = False
-    ridges: tuple[float, ...] = (1e-4, 1e-3, 1e-2, 1e-1)
-    warm: bool = True  # whether the path starts from the screening's answer, not from zero
 
 
 def run(solver: Solver, y: Tensor, A: Operator, x0: Tensor | None = None) -> Any:
@@ -57,15 +55,13 @@ class _Path(Solver):
     product and four passes over contiguous memory, which the general solver's layout cannot give.
     """
 
+    lam: Tensor
     measure_every = 20
-    _signal_dims = 2
 
     def __init__(self, lam: Tensor, ridge: Tensor, tuning: Tuning) -> None:
         super().__init__(max_iter=_STEPS, tol=_TOL)
         self.declare("lam", lam, per="batch", event_dims=2)
         self.shrink, self.soft, self.relaxation = 1 / (1 + ridge), tuning.rule == "soft", tuning.relaxation
-
-    lam: Tensor
 
     def start(self, problem: Problem) -> Relaxed:
         return Relaxed(problem.initial(), problem.initial())
@@ -95,7 +91,7 @@ def fit_path(gram: Tensor, target: Tensor, x0: Tensor, tuning: Tuning) -> tuple[
     step = (identity(gram.shape[-1], gram) - gram / tau2.unsqueeze(-1)).to(x0.dtype)
     pull = (target / tau2).to(x0.dtype).unsqueeze(-1)
     largest = torch.hypot(*(step @ x0.unsqueeze(-1) + pull).chunk(2, 1)).amax(1)
-    ridges = x0.new_tensor(tuning.ridges if tuning.rule == "hard-ridge" else (0.0,))
+    ridges = x0.new_tensor(_RIDGES if tuning.rule == "hard-ridge" else (0.0,))
     lam = largest * torch.arange(1, _THRESHOLDS + 1, device=x0.device).repeat(len(ridges)) / (_THRESHOLDS + 1)
     ridge = ridges.repeat_interleave(_THRESHOLDS)
     start = x0.unsqueeze(-1).expand(-1, -1, len(ridge)).contiguous()
@@ -160,7 +156,7 @@ def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, t
     screening.max_iter = _STEPS + screening._narrowing_steps(d)
     screened = run(screening, y.to(dtype), A)
     index = screened.kept.nonzero()[:, 1].view(len(y), 2 * keep)
-    columns, x0 = dictionary.columns(index[:, :keep]), screened.x.gather(-1, index) * tuning.warm
+    columns, x0 = dictionary.columns(index[:, :keep]), screened.x.gather(-1, index)
 
     # Every series' path is one batch. On a CPU a few series at a time stay in the cache.
     together = max(_CACHED // keep, 1) if y.device.type == "cpu" else len(y)

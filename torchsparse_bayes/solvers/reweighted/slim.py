@@ -36,8 +36,8 @@ class SLIM(Reweighting):
     Args:
         q: Above 0 and at most 1; smaller is sparser.
         cg_steps: If given, each step takes this many conjugate-gradient steps and no factorisation, so A may be
-            matrix-free. With too few (40 is usually enough) it does not settle. The columns of a large operator are
-            taken to have one norm, and it is best given a float64 y.
+            matrix-free. With too few it does not settle; once the noise has fallen to nothing it can need 3 M.
+            The columns of a large operator are taken to have one norm, and it is best given a float64 y.
         paired: As for :class:`IAA`.
 
     >>> import torch, torchsparse_bayes as tsb
