@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import metrics, operators, penalties, priors
+from . import metrics, operators, penalties, priors, spectral
 from ._version import __version__
 from .core.layer import Knob, Layer, Plan
 from .core.problem import Problem, State
@@ -24,6 +24,12 @@ from .solvers.classical.oracle import SupportOracle
 from .solvers.classical.proximal_gradient import ProximalGradient
 from .solvers.classical.sparsa import SpaRSA
 from .solvers.classical.vamp import VAMP
+from .solvers.gist.gist import GIST
+from .solvers.gist.screening import Screening
+from .solvers.reweighted.iaa import IAA
+from .solvers.reweighted.lzaf import LZAF
+from .solvers.reweighted.slim import SLIM
+from .solvers.reweighted.spice import SPICE
 from .solvers.sbl.em import EMSBL
 from .solvers.sbl.fast import FastSBL
 
@@ -32,9 +38,14 @@ __all__ = [
     "CCM",
     "EMSBL",
     "FITRA",
+    "GIST",
+    "IAA",
     "LLA",
     "LMMSE",
+    "LZAF",
     "OMP",
+    "SLIM",
+    "SPICE",
     "VAMP",
     "AntiSparseGibbs",
     "AntiSparsePMALA",
@@ -47,6 +58,7 @@ __all__ = [
     "Plan",
     "Problem",
     "ProximalGradient",
+    "Screening",
     "Solution",
     "Solver",
     "SpaRSA",
@@ -60,6 +72,7 @@ __all__ = [
     "penalties",
     "priors",
     "save",
+    "spectral",
 ]
 
 
