@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import metrics, operators, penalties, priors
+from . import metrics, operators, penalties, priors, states
 from ._version import __version__
 from .core.layer import Knob, Layer, Plan
 from .core.problem import Problem, State
@@ -12,6 +12,7 @@ from .core.solution import ConvergenceWarning, Solution, Status
 from .core.solver import Solver
 from .solvers.ccm.ccm import CCM
 from .solvers.classical.admm import ADMM
+from .solvers.classical.bpdn import BPDN
 from .solvers.classical.lasso import Lasso
 from .solvers.classical.lla import LLA
 from .solvers.classical.lmmse import LMMSE
@@ -19,12 +20,15 @@ from .solvers.classical.omp import OMP
 from .solvers.classical.oracle import SupportOracle
 from .solvers.classical.proximal_gradient import ProximalGradient
 from .solvers.classical.vamp import VAMP
+from .solvers.mapmm.mapmm import MAPMM
 
 __all__ = [
     "ADMM",
+    "BPDN",
     "CCM",
     "LLA",
     "LMMSE",
+    "MAPMM",
     "OMP",
     "VAMP",
     "ConvergenceWarning",
@@ -46,6 +50,7 @@ __all__ = [
     "penalties",
     "priors",
     "save",
+    "states",
 ]
 
 

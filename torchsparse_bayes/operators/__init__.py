@@ -4,5 +4,6 @@ from .base import Dense, Operator
 from .convolution import Convolution
 from .fourier import SubsampledDCT, SubsampledFFT
 from .masked import Masked
+from .wavelet import Wavelet
 
-__all__ = ["Convolution", "Dense", "Masked", "Operator", "SubsampledDCT", "SubsampledFFT"]
+__all__ = ["Convolution", "Dense", "Masked", "Operator", "SubsampledDCT", "SubsampledFFT", "Wavelet"]
