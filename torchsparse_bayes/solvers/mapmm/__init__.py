@@ -1,0 +1,1 @@
+"""MAP estimation under mixture priors with structured states."""
