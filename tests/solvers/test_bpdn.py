@@ -64,8 +64,8 @@ def test_the_gradient_through_a_sum_of_terms_matches_finite_differences():
 def test_a_radius_out_of_reach_is_reported():
     y, A, _ = sparse(m=40, n=5, k=2)
     with pytest.warns(tsb.ConvergenceWarning, match="TARGET_MISSED"):
-        x = tsb.BPDN(0.0, max_iter=500)(y, A)
-    assert distance(x, y @ A.pinverse().T) < 1e-2
+        x = tsb.BPDN(0.0)(y, A)
+    assert distance(x, y @ A.pinverse().T) < 1e-6
 
 
 def test_refusals():

@@ -76,7 +76,9 @@ def test_no_nearby_x_is_better_and_gradients_are_right(loss, m, kind):
     nearby = solution.x + torch.cat([moves, -moves, *([1j * moves] if loss == "complex" else [])])
     assert (objective(y, A, nearby, solution.states.expand(nearby.shape), solver) > solution.objective).all()
     assert solution.x.abs().max() > 0.1
-    assert torch.autograd.gradcheck(lambda A: solver(y, A, x0=solution.x), A.requires_grad_(), fast_mode=True, atol=1e-4)
+    assert torch.autograd.gradcheck(
+        lambda A: solver(y, A, x0=solution.x), A.requires_grad_(), fast_mode=True, atol=1e-4
+    )
 
 
 def test_orthogonal_columns_give_the_global_minimum():

@@ -44,7 +44,9 @@ def build(name):
         w, field = rand(len(EDGES)), rand(7) - 0.5
 
         def cost(s):
-            return sum(c * (s[i] != s[j]) for c, (i, j) in zip(w, EDGES, strict=True)) + field @ torch.tensor(s).double()
+            return (
+                sum(c * (s[i] != s[j]) for c, (i, j) in zip(w, EDGES, strict=True)) + field @ torch.tensor(s).double()
+            )
 
         return Ising(EDGES, w, field)._replace(_kernels=name == "ising"), cost, 7, 2
     w = rand(3, 9)
@@ -99,7 +101,9 @@ def test_cold_soft_states_are_the_minimiser_and_survive_saving(name, tmp_path):
     prior, _, n, count = build(name)
     costs = 3 * torch.randn(5, n, count, dtype=torch.float64)
     tsb.save(prior, tmp_path / "prior.safetensors")
-    assert torch.equal(tsb.load(tmp_path / "prior.safetensors").soft(costs, 1e-4).round().argmax(-1), prior.minimise(costs))
+    assert torch.equal(
+        tsb.load(tmp_path / "prior.safetensors").soft(costs, 1e-4).round().argmax(-1), prior.minimise(costs)
+    )
 
 
 def test_the_cut_and_total_variation_agree_on_a_lattice():

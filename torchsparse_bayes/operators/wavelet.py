@@ -72,7 +72,7 @@ class Wavelet(Operator):
         taps = torch.tensor(self._taps, dtype=x.dtype, device=x.device)
         for level in range(self.levels) if analyse else reversed(range(self.levels)):
             corner = (..., *self._corner(level))
-            block = x[corner]
+            block = x[corner].clone()  # autograd may keep it, and x is written over
             for _ in range(dims):
                 block = (_split if analyse else _join)(block.movedim(-dims, -1), taps)
             x[corner] = block

@@ -72,7 +72,9 @@ class OverlappingGroup(SumPenalty):
     def _shrink(self, members: Tensor, labels: Tensor, v: Tensor, step: Tensor) -> Tensor:
         norms = self._norms(v, members, labels)
         gains = resize(torch.ones_like(norms), norms, (norms - like(self.lam, v) * step).relu())
-        return v * gains.new_ones(*gains.shape[:-1], v.shape[-1]).index_copy(-1, members, gains.index_select(-1, labels))
+        return v * gains.new_ones(*gains.shape[:-1], v.shape[-1]).index_copy(
+            -1, members, gains.index_select(-1, labels)
+        )
 
     def extra_repr(self) -> str:
         return f"{len(self.groups)} groups"

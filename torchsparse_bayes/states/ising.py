@@ -150,7 +150,14 @@ class Ising(StatePrior):
         rows = excess.reshape(-1, n).double().contiguous().clone()
         weights = like(self.coupling, rows).detach().expand(len(edges)).repeat(2).numpy()[order]
         states = np.zeros(rows.shape, np.int64)
-        arguments = (states, rows.numpy(), np.searchsorted(tails[order], np.arange(n + 1)), heads[order], twins, weights)
+        arguments = (
+            states,
+            rows.numpy(),
+            np.searchsorted(tails[order], np.arange(n + 1)),
+            heads[order],
+            twins,
+            weights,
+        )
         run_rows(cut, len(rows), arguments, torch.get_num_threads(), n + len(heads))
         return torch.from_numpy(states).reshape(excess.shape)
 

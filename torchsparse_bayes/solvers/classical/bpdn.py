@@ -7,30 +7,33 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_type
-from ..._tensors import Value, energy, eps, nonzero, norm, resize, safe_sqrt
+from ..._tensors import Value, energy, eps, nonzero, norm, safe_sqrt
 from ...core.implicit import attach
 from ...core.layer import Layer
-from ...core.loop import Run
+from ...core.loop import Run, reachable
 from ...core.problem import Problem, State
 from ...core.solution import Status
 from ...core.solver import Options, Solver
 from ...penalties import L1, Penalty
 from ...penalties._sum import Prox, SumPenalty
 
-_TUNE_EVERY, _TUNE_UNTIL = 30, 3000  # the step must settle for convergence to be assured
-
 
 @dataclass(frozen=True)
 class Saddle(State):
-    dual: Tensor  # [..., M], the constraint's multiplier
-    slopes: Tensor | None  # [..., K, N], a subgradient of each of the penalty's terms but the first
+    """A point is x, the constraint's multiplier and a subgradient of each later term of the penalty, end to end."""
+
+    image: Tensor  # the point that the last step gave; x is its first part
+    point: Tensor  # where the next step begins
+    anchor: Tensor  # the point of the last restart
     rate: Tensor  # [..., 1], the step in x
-    mark: Tensor  # x and the multiplier when the step was last tuned
-    dual_mark: Tensor
+    age: Tensor  # [..., 1], the steps since that restart
+    first_move: Tensor  # [..., 1], the length of the step before it
 
 
 class BPDN(Solver):
     """Minimise ``penalty(x)`` subject to ``|y - A x| <= radius``, by Chambolle and Pock's primal-dual steps.
+
+    The steps are reflected and anchored, with restarts (Lu and Yang), which a small radius needs to converge.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. The measure is the larger of the
     primal and dual optimality residuals, so the constraint holds to about ``tol |y|``. A radius that no x reaches ends
@@ -70,61 +73,99 @@ class BPDN(Solver):
         return self.penalty._terms() if isinstance(self.penalty, SumPenalty) else [self.penalty.prox]
 
     def start(self, problem: Problem) -> Saddle:
-        x, dual, extra = problem.initial(), torch.zeros_like(problem.y), len(self._terms()) - 1
+        x, zero = problem.initial(), torch.zeros_like(problem.y_norm)
         guess = problem.A.adjoint(problem.y) / _gain(problem).square()
         size = self.penalty.value(guess).unsqueeze(-1)
         rate = torch.where((size > 0) & size.isfinite(), energy(guess) / nonzero(size), nonzero(norm(guess))) / 10
-        slopes = x.new_zeros(*x.shape[:-1], extra, x.shape[-1]) if extra else None
-        return Saddle(x, dual, slopes, rate, x, dual)
+        point = torch.cat([x, torch.zeros_like(problem.y), *[torch.zeros_like(x) for _ in self._terms()[1:]]], -1)
+        return Saddle(x, point, point, point, rate, zero, zero)
 
-    def step(self, problem: Problem, state: Saddle, layer: Layer) -> Saddle:
-        if not problem.plain and 0 < layer.index <= _TUNE_UNTIL and layer.index % _TUNE_EVERY == 0:
-            state = _tuned(problem, state)
-        first, *rest = self._terms()
-        rate, slopes = state.rate, state.slopes
+    def _advance(self, problem: Problem, point: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """One primal-dual step: the new x, and the whole new point."""
+        (first, *rest), (m, n) = self._terms(), problem.A.shape[-2:]
+        x, old, *slopes = point.split([n, m, *[n] * len(rest)], -1)
         shared = rate * (1 + len(rest))  # the dual steps divide what stability allows between them
         stiffness = shared * _gain(problem).square()
-        v = stiffness * state.dual + problem.residual(state.x)
-        dual = resize(v, norm(v), (norm(v) - self.radius).relu()) / stiffness
-        pull = problem.A.adjoint(2 * dual - state.dual)
-        if slopes is not None:
-            points = [state.x + shared * slope for slope in slopes.unbind(-2)]
-            new = torch.stack([(p - term(p, shared)) / shared for p, term in zip(points, rest, strict=True)], -2)
-            pull, slopes = pull - (2 * new - slopes).sum(-2), new
-        return state.replace(x=first(state.x + rate * pull, rate), dual=dual, slopes=slopes)
+        v = torch.addcmul(problem.residual(x), stiffness, old)
+        size = norm(v)
+        duals = [v * ((size - self.radius).relu() / (nonzero(size) * stiffness))]
+        pull = problem.A.adjoint(2 * duals[0] - old)
+        for slope, term in zip(slopes, rest, strict=True):
+            v = torch.addcmul(x, shared, slope)
+            duals.append((v - term(v, shared)) / shared)
+            pull = pull + slope - 2 * duals[-1]
+        x = first(torch.addcmul(x, rate, pull), rate)
+        return x, torch.cat([x, *duals], -1)
+
+    def step(self, problem: Problem, state: Saddle, layer: Layer) -> Saddle:
+        x, image = self._advance(problem, state.point, state.rate)
+        if problem.plain:
+            return state.replace(x=x, image=image, point=image)
+        reflected = 2 * image - state.point
+        point = torch.addcdiv(reflected, state.anchor - reflected, state.age + 2)
+        new = state.replace(x=x, image=image, point=point, age=state.age + 1)
+        return (
+            _restarted(problem, new, state.point, layer.index) if (layer.index + 1) % self.measure_every == 0 else new
+        )
 
     def measure(self, problem: Problem, state: Saddle, previous: Saddle) -> Tensor:
-        gain, change = _gain(problem), energy(state.dual - previous.dual)
-        if state.slopes is not None and previous.slopes is not None:
-            change = change + energy((state.slopes - previous.slopes).flatten(-2)) / gain.square()
+        (m, n), gain = problem.A.shape[-2:], _gain(problem)
+        primal, dual = _lengths(problem, state.image - previous.point, previous.rate)
         # A multiplier of zero leaves rounding as the only scale for the move in x.
-        force = state.rate * norm(problem.A.adjoint(state.dual)) + eps(gain) ** 0.25 * norm(state.x)
-        primal = norm(state.x - previous.x) / nonzero(force)
-        return torch.maximum(primal, state.rate * gain.square() * change.sqrt() / problem.y_norm)
+        force = previous.rate * norm(problem.A.adjoint(state.image[..., n : n + m])) + eps(gain) ** 0.25 * norm(state.x)
+        residual = torch.maximum(primal / nonzero(force), gain * dual / problem.y_norm)
+        return torch.minimum(residual, self._room(problem, state.x))
+
+    def _room(self, problem: Problem, x: Tensor) -> Tensor:
+        """For an x outside the radius, how much nearer any x could come: zero at the least-squares fit."""
+        r = problem.residual(x)
+        outside = norm(r) > self.radius + 10 * reachable(problem) * problem.y_norm
+        return torch.where(outside, norm(problem.A.adjoint(r)) / (_gain(problem) * nonzero(norm(r))), torch.inf)
 
     def objective(self, problem: Problem, state: Saddle) -> Tensor:
         return self.penalty.value(state.x)
 
     def differentiate(self, problem: Problem, state: Saddle) -> Saddle:
-        return attach(lambda z: self.step(problem, z, Layer()), state, problem)
+        n = problem.A.shape[-1]
+        # The multipliers are put in the units of x, so that one tolerance suits the whole linear system.
+        units = torch.where(torch.arange(state.image.shape[-1], device=state.x.device) < n, 1, state.rate)
+        whole = attach(
+            lambda z: State(self._advance(problem, z.x / units, state.rate)[1] * units),
+            State(state.image * units),
+            problem,
+        )
+        return state.replace(x=whole.x[..., :n])
 
     def _run(self, problem: Problem) -> Run:
         run = super()._run(problem)
-        r = problem.residual(run.state.x)
-        least = norm(problem.A.adjoint(r)) <= 1e-3 * _gain(problem) * norm(r)
-        missed = (least & (norm(r) > self.radius)).squeeze(-1) & (run.status == Status.MAX_ITER)
+        unreachable = self._room(problem, run.state.x).squeeze(-1) <= reachable(problem)
+        missed = unreachable & ((run.status == Status.CONVERGED) | (run.status == Status.STALLED))
         return run.replace(status=run.status.masked_fill(missed, Status.TARGET_MISSED))
 
 
 def _gain(problem: Problem) -> Tensor:
     """A little more than the norm of A, as the steps are stable only strictly below their bound."""
-    return 1.01 * nonzero(problem.A.norm().unsqueeze(-1))
+    return problem.A._cached("gain", lambda: 1.01 * nonzero(problem.A.norm().unsqueeze(-1)))
 
 
-def _tuned(problem: Problem, state: Saddle) -> Saddle:
-    """Move the step toward the ratio of the distances that x and the multiplier have lately travelled."""
+def _lengths(problem: Problem, move: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+    """The primal and the dual length of a move, both in the units of x."""
+    (m, n), gain = problem.A.shape[-2:], _gain(problem)
+    return norm(move[..., :n]), rate * safe_sqrt(energy(gain * move[..., n : n + m]) + energy(move[..., n + m :]))
+
+
+def _restarted(problem: Problem, state: Saddle, before: Tensor, index: int) -> Saddle:
+    """Anchor anew once the moves have shrunk or the run is long, and balance the step between the two sides."""
     with torch.no_grad():
-        ours, theirs = norm(state.x - state.mark), _gain(problem) * norm(state.dual - state.dual_mark) * state.rate
-        factor = safe_sqrt(ours / nonzero(theirs)).clamp(0.5, 2)
-        moving = (theirs > 0) & (ours > 100 * eps(ours) * norm(state.x))
-    return state.replace(rate=state.rate * torch.where(moving, factor, 1), mark=state.x, dual_mark=state.dual)
+        move = torch.hypot(*_lengths(problem, state.image - before, state.rate)) / state.rate.sqrt()
+        due = (move <= 0.2 * state.first_move) | (state.age > 0.36 * index)
+        primal, dual = _lengths(problem, state.image - state.anchor, state.rate)
+        moving = due & (dual > 0) & (primal > 10 * eps(primal) * norm(state.x))
+        factor = torch.where(moving, (primal / nonzero(dual)).sqrt().clamp(0.1, 10), 1)
+    return state.replace(
+        point=torch.where(due, state.image, state.point),
+        anchor=torch.where(due, state.image, state.anchor),
+        rate=state.rate * factor,
+        age=state.age * ~due,
+        first_move=torch.where(due, move, state.first_move),
+    )

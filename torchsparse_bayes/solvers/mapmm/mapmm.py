@@ -112,7 +112,7 @@ class MAPMM(Solver):
         noise = torch.maximum(energy(r) / r.shape[-1], noise) if follows else noise
         z = state.x + layer.step * layer._adjoint(model.A, r) / power
         level = layer.threshold * noise / power
-        costs = model.costs(z, level)
+        costs = model.surprises(z, level) if _is_soft(problem) else model.costs(z, level)
         if "bias" in layer.values:
             costs = costs + nn.functional.pad(layer.values["bias"], (1, 0))
         if _is_soft(problem):
@@ -184,7 +184,9 @@ class MAPMM(Solver):
         # A net cannot wait for a certificate or call a kernel, and tol=0 must take the same steps.
         states = self.states._shifted(offsets, y)._replace(_kernels=problem.backend != "torch", _counted=problem.plain)
         noise = like(4.0, y) if self.noise_std is None else self.noise_std.square()
-        return Model(problem, working_operator(problem.A), [Component.of(p, y) for p in priors], states, noise, logistic)
+        return Model(
+            problem, working_operator(problem.A), [Component.of(p, y) for p in priors], states, noise, logistic
+        )
 
     def _run(self, problem: Problem) -> Run:
         solver = self if problem.plain or torch.is_grad_enabled() else self._replace(_factors={})

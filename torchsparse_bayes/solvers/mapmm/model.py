@@ -102,6 +102,12 @@ class Model:
     def costs(self, z: Tensor, level: Tensor) -> Tensor:
         return by_state([component.envelope(z, level) for component in self.components])
 
+    def surprises(self, z: Tensor, level: Tensor) -> Tensor:
+        """Minus the log density of z in each state, x being summed over. Each component is taken as normal."""
+        spreads = [component.variance + level for component in self.components]
+        pairs = zip(self.components, spreads, strict=True)
+        return by_state([abs2(z - c.mean) * (_share(z) / s) + _share(z) * s.log() for c, s in pairs])
+
     def shrink(self, z: Tensor, level: Tensor, weights: Weights) -> Tensor:
         return mix([component.shrink(z, level) for component in self.components], weights)
 

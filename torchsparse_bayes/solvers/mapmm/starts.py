@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2, energy, nonzero, norm, safe_sqrt
+from ..._checks import readable
+from ..._tensors import abs2, energy, nonzero, safe_sqrt
 from ...states._costs import best
 from ..classical.bpdn import BPDN
 from .model import Component, Model, by_state, mix
@@ -14,8 +15,8 @@ from .refit import Labelled, accelerate, approach, refit, unlabelled
 
 STARTS = ("auto", "zero", "convex", "continuation", "message")
 
-_LEVELS, _STEPS_PER_LEVEL = 40, 6
-_MESSAGES, _DAMPING = 60, 0.7
+_LEVELS, _STEPS_PER_LEVEL = 40, 4
+_MESSAGES, _DAMPING, _SETTLED = 60, 0.7, 1e-3
 _CONVEX_STEPS = 500
 
 
@@ -69,26 +70,21 @@ def _continuation(model: Model) -> tuple[Tensor, Tensor]:
 def _messages(model: Model) -> tuple[Tensor, Tensor]:
     """Approximate message passing with the state prior's marginals, each component taken as normal."""
     y, x, power = model.problem.y, model.problem.initial(), model.column_powers()
-    r, m, share, inverse = y, y.shape[-1], 1.0 if y.is_complex() else 0.5, 1 / nonzero(power)
-    limit = 1e3 * (norm(y) + norm(model.A.forward(mix([c.mean.abs() for c in model.components], _ones(model, x)))))
-    for _ in range(_MESSAGES):
+    r, m, inverse = y, y.shape[-1], 1 / nonzero(power)
+    limit = 1e6 * (energy(y) + sum(energy(model.A.forward(x + c.mean)) for c in model.components))
+    for k in range(_MESSAGES):
         z, seen = x + model.A.adjoint(r) * inverse, torch.maximum(energy(r) / m, model.noise)
         level = seen * inverse
-        spreads = [c.variance + level for c in model.components]
-        offsets = [z - c.mean for c in model.components]
-        costs = by_state([abs2(d) * (share / s) + share * s.log() for d, s in zip(offsets, spreads, strict=True)])
-        marginals = model.prior.soft(costs)
-        weights, gains = marginals.unbind(-1), [c.variance / s for c, s in zip(model.components, spreads, strict=True)]
-        means = [c.mean + g * d for c, g, d in zip(model.components, gains, offsets, strict=True)]
+        marginals = model.prior.soft(model.surprises(z, level))
+        weights, gains = marginals.unbind(-1), [c.variance / (c.variance + level) for c in model.components]
+        means = [c.mean + gain * (z - c.mean) for c, gain in zip(model.components, gains, strict=True)]
         mean = mix(means, weights)
         variance = mix([g * level + abs2(own - mean) for g, own in zip(gains, means, strict=True)], weights)
         echo = (power * variance).sum(-1, keepdim=True) / (m * seen)
         new = r + _DAMPING * (y - model.A.forward(mean) + r * echo - r)
-        # On a matrix far from i.i.d. the messages can blow up; they then stop where they are.
-        sane = norm(new) <= limit
-        x, r = torch.where(sane, x + _DAMPING * (mean - x), x), torch.where(sane, new, r)
+        # Messages stop where they are once they settle, or blow up, as they can on a matrix far from i.i.d.
+        going = (energy(new) <= limit) & (energy(new - r) > _SETTLED**2 * m * seen)
+        x, r = torch.where(going, x + _DAMPING * (mean - x), x), torch.where(going, new, r)
+        if k % 10 == 9 and not model.problem.plain and readable(going) and not going.any():
+            break
     return x, best(-marginals)
-
-
-def _ones(model: Model, x: Tensor) -> list[Tensor]:
-    return [torch.ones_like(x)] * len(model.components)
