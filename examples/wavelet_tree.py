@@ -69,13 +69,13 @@ def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
         return -10 * (wavelet(x) - image).square().mean(-1).log10()
 
     def tuned(weights: Tensor | float) -> Tensor:
-        radii = NOISE * len(y) ** 0.5 * torch.tensor([[0.5], [1.5], [4.0]])
+        radii = NOISE * len(y) ** 0.5 * torch.tensor([[0.5], [2.0], [5.0]])
         estimates = tsb.BPDN(radii, tsb.penalties.L1(weights), tol=3e-3)(y, A)
         print("BPDN by radius:", ", ".join(f"{value:.2f}" for value in psnr(estimates)), flush=True)
         return estimates[psnr(estimates).argmax()]
 
     estimates = {
-        "MAPMM, wavelet tree": tsb.MAPMM(components, tree, noise_std=NOISE, tol=1e-3)(y, A),
+        "MAPMM, wavelet tree": tsb.MAPMM(components, tree, noise_std=NOISE, start="message", tol=1e-3)(y, A),
         "BPDN": tuned(1.0),
         "BPDN, weighted by scale": tuned(components[1].std ** -0.5),
     }

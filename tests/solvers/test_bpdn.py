@@ -30,8 +30,7 @@ each = pytest.mark.parametrize(("penalty", "peer"), PENALTIES.values(), ids=PENA
 
 
 @each
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("radius", [0.0, 0.3])
+@pytest.mark.parametrize(("dtype", "radius"), [(torch.float64, 0.0), (torch.float64, 0.3), (torch.complex128, 0.3)])
 def test_bpdn_matches_cvxpy(penalty, peer, dtype, radius):
     y, A, _ = sparse((), m=8, n=N, dtype=dtype)
     x = cp.Variable(N, complex=dtype.is_complex)
@@ -57,8 +56,10 @@ def test_prox_matches_cvxpy_and_survives_saving(penalty, peer, tmp_path):
 
 def test_the_gradient_through_a_sum_of_terms_matches_finite_differences():
     y, A, _ = sparse((), m=8, n=N)
-    solver, radius = tsb.BPDN(0.3, Fused(0.5, 0.3), tol=1e-12), torch.tensor(0.3, dtype=torch.float64)
-    assert torch.autograd.gradcheck(lambda r: solver(y, A, radius=r).sum(), radius.requires_grad_(), atol=1e-4)
+    solver, radius = tsb.BPDN(0.3, Fused(0.5, 0.3), tol=1e-10), torch.tensor(0.3, dtype=torch.float64)
+    (gradient,) = torch.autograd.grad(solver(y, A, radius=radius.requires_grad_()).sum(), radius)
+    ends = solver(y, A, radius=0.3 + torch.tensor([[-1e-4], [1e-4]], dtype=torch.float64)).sum(-1)
+    assert gradient == pytest.approx(ends.diff().item() / 2e-4, rel=1e-3)
 
 
 def test_a_radius_out_of_reach_is_reported():

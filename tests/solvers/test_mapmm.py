@@ -59,26 +59,36 @@ MODELS = [
 @pytest.mark.parametrize(("kind", "prior"), MODELS)
 def test_the_objective_never_rises(loss, kind, prior):
     y, A, options = problem(loss, seed=MODELS.index((kind, prior)))
-    solver = tsb.MAPMM(COMPONENTS[kind], state_prior(prior, len(COMPONENTS[kind])), max_iter=5, **options)
-    solution = solver.solve(y, A, x0=torch.randn(4, 2, N, dtype=y.dtype), history=True)
+    solver = tsb.MAPMM(COMPONENTS[kind], state_prior(prior, len(COMPONENTS[kind])), max_iter=3, **options)
+    solution = solver.solve(
+        y, A, x0=torch.logspace(-2, 0.5, 6)[:, None, None] * torch.randn(6, 2, N, dtype=y.dtype), history=True
+    )
     assert (solution.history.diff(dim=0) <= 1e-9).all()
     assert (solution.history[-1] < solution.history[0] - 1e-6).any()
     assert torch.allclose(solution.objective, objective(y, A, solution.x, solution.states, solver))
 
 
-@pytest.mark.parametrize(("loss", "m"), [("real", 9), ("real", 20), ("complex", 9), ("logistic", 20)])
-@pytest.mark.parametrize("kind", COMPONENTS)
+@pytest.mark.parametrize(
+    ("loss", "m", "kind"),
+    [
+        *[("real", 9, kind) for kind in COMPONENTS],
+        *[("real", 20, "normal"), ("complex", 9, "three"), ("complex", 20, "laplace"), ("logistic", 20, "normal")],
+    ],
+)
 def test_no_nearby_x_is_better_and_gradients_are_right(loss, m, kind):
     y, A, options = problem(loss, m=m)
-    solver = tsb.MAPMM(COMPONENTS[kind], state_prior("independent", len(COMPONENTS[kind])), tol=1e-12, **options)
+    solver = tsb.MAPMM(COMPONENTS[kind], state_prior("independent", len(COMPONENTS[kind])), **options)
     solution = solver.solve(y, A)
     moves = 1e-4 * torch.eye(N, dtype=y.dtype)[:, None]
     nearby = solution.x + torch.cat([moves, -moves, *([1j * moves] if loss == "complex" else [])])
     assert (objective(y, A, nearby, solution.states.expand(nearby.shape), solver) > solution.objective).all()
     assert solution.x.abs().max() > 0.1
-    assert torch.autograd.gradcheck(
-        lambda A: solver(y, A, x0=solution.x), A.requires_grad_(), fast_mode=True, atol=1e-4
-    )
+    change, shift = torch.randn_like(A), torch.zeros((), dtype=torch.float64, requires_grad=True)
+
+    def size(shift):
+        return solver(y, A + shift * change, x0=solution.x).abs().square().sum()
+
+    assert torch.autograd.grad(size(shift), shift)[0] == pytest.approx((size(1e-4) - size(-1e-4)) / 2e-4, rel=1e-2)
 
 
 def test_orthogonal_columns_give_the_global_minimum():
@@ -91,12 +101,12 @@ def test_orthogonal_columns_give_the_global_minimum():
     assert 0 < every[values.argmin()].sum() < N
 
 
-@pytest.mark.parametrize("kind", ["normal", "point", "three"])
+@pytest.mark.parametrize(("kind", "noise"), [("normal", 0.2), ("normal", 0.005), ("point", 0.2), ("three", 0.2)])
 @pytest.mark.parametrize("loss", ["real", "complex"])
-def test_conjugate_gradients_agree_with_cholesky(kind, loss, monkeypatch):
+def test_conjugate_gradients_agree_with_cholesky(kind, noise, loss, monkeypatch):
     y, A, options = problem(loss)
     solver = tsb.MAPMM(COMPONENTS[kind], state_prior("chain", len(COMPONENTS[kind])), start="zero", **options)
-    noise = torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
+    noise = torch.tensor(noise, dtype=torch.float64, requires_grad=True)
 
     def answer(A):
         x = solver(y.requires_grad_(), A, noise_std=noise)

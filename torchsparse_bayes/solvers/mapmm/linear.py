@@ -1,7 +1,6 @@
 """The refit as a linear system: ``x = mean + V A^H (A V A^H + noise)^-1 (y - A mean)``, in double precision."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,8 +8,7 @@ from torch import Tensor
 
 from ..._checks import readable
 from ..._linalg import apply, apply_adjoint, cholesky, identity
-from ..._tensors import energy, eps, inner, nonzero, safe_sqrt, widened
-from ...operators import Operator
+from ..._tensors import eps, safe_sqrt, widened
 from .model import Model, Weights
 
 _PAD = 32  # active sets are solved in classes of this many sizes
@@ -89,65 +87,3 @@ def _active(
     for rows in torch.cat(crowded).split(max(_ENTRIES // (m * n), 1)) if crowded else ():
         x[rows] = _whole(matrix, r[rows], variance[rows], noise)
     return x
-
-
-def solve_operator(model: Model, weights: Weights, dual: Tensor, n_steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Refit by conjugate gradients from ``dual``. Return x, the new dual, and the relative residual left."""
-    A, mean, variance, multiply = _system(model, weights)
-    r = widened(model.problem.y) - A.forward(mean)
-    scale = nonzero(safe_sqrt(energy(r)))
-    target = None if model.problem.plain else max(model.problem.tol / 2, 8 * eps(r)) * scale
-    change, left = descend_quadratic(multiply, r - multiply(dual), n_steps, target=target)
-    x = mean + variance * A.adjoint(dual + change)
-    return x.to(model.problem.y.dtype), dual + change, (left / scale).to(model.problem.y_norm.dtype)
-
-
-def attach_operator(model: Model, weights: Weights, dual: Tensor) -> Tensor:
-    """Return the x of a solved ``dual``, with the gradient of the exact solution."""
-    A, mean, variance, multiply = _system(model, weights)
-    dual = dual + _Inverse.apply(widened(model.problem.y) - A.forward(mean) - multiply(dual), multiply)
-    return (mean + variance * A.adjoint(dual)).to(model.problem.y.dtype)
-
-
-def _system(model: Model, weights: Weights) -> tuple[Operator, Tensor, Tensor, Callable[[Tensor], Tensor]]:
-    y = widened(model.problem.y)
-    A, (mean, variance) = model.A._for_call(y.dtype, y.device), map(widened, model.moments(weights))
-    return A, mean.to(y.dtype), variance, lambda u: A.forward(variance * A.adjoint(u)) + model.noise * u
-
-
-class _Inverse(torch.autograd.Function):
-    """Zero, with the gradient of the system's inverse applied to its (vanishing) residual."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.multiply = multiply
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        return descend_quadratic(ctx.multiply, grad, 10_000, target=eps(grad) ** 0.75 * energy(grad).sqrt())[0], None
-
-
-def descend_quadratic(
-    multiply: Callable[[Tensor], Tensor],
-    r: Tensor,
-    n_steps: int,
-    *,
-    weight: Tensor | float = 1.0,
-    target: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Conjugate gradients with the diagonal preconditioner ``weight``, until the residual's norm is ``target``."""
-    x, direction = torch.zeros_like(r), weight * r
-    size = inner(r, direction)
-    enough = eps(r) ** 2 * size.detach() if target is None else target.square()
-    for k in range(n_steps):
-        active = size > enough
-        if target is not None and k % 8 == 0 and readable(active) and not active.any():
-            break
-        product = multiply(direction)
-        length = active * size / torch.where(active, nonzero(inner(direction, product)), 1)
-        x, r = x + length * direction, r - length * product
-        previous, size = size, inner(r, weight * r)
-        direction = weight * r + active * size / torch.where(active, previous, 1) * direction
-    return x, safe_sqrt(size)

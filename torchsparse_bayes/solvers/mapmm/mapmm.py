@@ -17,7 +17,7 @@ from ...operators import Dense
 from ...priors import Gaussian, Laplace, PointMass, Prior
 from ...states import StatePrior
 from ...states._costs import best, lowered, take
-from . import linear, starts
+from . import conjugate, linear, starts
 from .model import Component, Model, working_operator
 from .refit import Labelled, gradient_step, refit, unlabelled
 
@@ -171,7 +171,7 @@ class MAPMM(Solver):
             curvature = model.curvature().detach()  # the solution does not depend on the step
             return attach(lambda z: z.replace(x=gradient_step(model, z.x, weights, curvature)), state, problem)
         dense = isinstance(model.A, Dense)
-        x = linear.solve_dense(model, weights) if dense else linear.attach_operator(model, weights, state.dual)
+        x = linear.solve_dense(model, weights) if dense else conjugate.attach_dual(model, weights, state.dual)
         return state.replace(x=state.x + (x - x.detach()))
 
     def _priors(self) -> list[Any]:

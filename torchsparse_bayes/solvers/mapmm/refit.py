@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import inner, nonzero, widened
+from ..._tensors import inner, widened
 from ...core.problem import State
 from ...operators import Dense
-from . import linear
+from . import conjugate, linear
 from .model import Model, Weights
 
 _GRADIENT_STEPS, _CG_STEPS, _COUNTED_STEPS = 50, 400, 20  # in one refit; the last for a net or tol=0
@@ -35,8 +35,11 @@ def refit(model: Model, state: Labelled, weights: Weights, cache: dict[str, Any]
     plain = model.problem.plain
     if model.is_quadratic and isinstance(model.A, Dense):
         return state.replace(x=linear.solve_dense(model, weights, cache))
+    if model.is_quadratic and not conjugate.prefers_dual(model):
+        x, slack = conjugate.solve_primal(model, weights, state.x, _COUNTED_STEPS if plain else _CG_STEPS, not plain)
+        return state.replace(x=x, slack=slack)
     if model.is_quadratic:
-        x, dual, slack = linear.solve_operator(model, weights, state.dual, _COUNTED_STEPS if plain else _CG_STEPS)
+        x, dual, slack = conjugate.solve_dual(model, weights, state.dual, _CG_STEPS)
         new = state.replace(x=x, dual=dual, slack=slack)
     else:
         new = accelerate(model, state, weights, _COUNTED_STEPS if plain else _GRADIENT_STEPS)
@@ -44,7 +47,7 @@ def refit(model: Model, state: Labelled, weights: Weights, cache: dict[str, Any]
         before, after = model.value(state.x, weights), model.value(new.x, weights)
         # Near the minimum rounding alone decides this comparison, and must not turn a good refit down.
         lower = after <= before + 4 * torch.finfo(before.dtype).eps * before.abs()
-        if model.is_quadratic and not plain:
+        if model.is_quadratic:
             lower = lower | (new.slack <= model.problem.tol)
     return new.replace(x=torch.where(lower, new.x, state.x), age=new.age * lower)
 
@@ -68,8 +71,4 @@ def approach(model: Model, x: Tensor, weights: Weights, n_steps: int) -> Tensor:
     """A few steps toward the refit, for starts, which need no more."""
     if not model.is_quadratic:
         return accelerate(model, unlabelled(model, x), weights, 2 * n_steps).x
-    mean, variance = model.moments(weights)
-    ridge, A = model.noise / nonzero(variance), model.A
-    pull = A.adjoint(model.residual(x)) - ridge * (x - mean)
-    weight = (variance > 0) / (model.column_powers() + ridge)
-    return x + linear.descend_quadratic(lambda d: A.adjoint(A.forward(d)) + ridge * d, pull, n_steps, weight=weight)[0]
+    return conjugate.solve_primal(model, weights, x, n_steps, settle=False)[0]
