@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import metrics, operators, penalties, priors, spectral
+from . import metrics, operators, penalties, priors, spectral, states
 from ._version import __version__
 from .core.layer import Knob, Layer, Plan
 from .core.problem import Problem, State
@@ -16,6 +16,7 @@ from .solvers.antisparse.gibbs import AntiSparseGibbs
 from .solvers.antisparse.pmala import AntiSparsePMALA
 from .solvers.ccm.ccm import CCM
 from .solvers.classical.admm import ADMM
+from .solvers.classical.bpdn import BPDN
 from .solvers.classical.lasso import Lasso
 from .solvers.classical.lla import LLA
 from .solvers.classical.lmmse import LMMSE
@@ -26,6 +27,7 @@ from .solvers.classical.sparsa import SpaRSA
 from .solvers.classical.vamp import VAMP
 from .solvers.gist.gist import GIST
 from .solvers.gist.screening import Screening
+from .solvers.mapmm.mapmm import MAPMM
 from .solvers.reweighted.iaa import IAA
 from .solvers.reweighted.lzaf import LZAF
 from .solvers.reweighted.slim import SLIM
@@ -35,6 +37,7 @@ from .solvers.sbl.fast import FastSBL
 
 __all__ = [
     "ADMM",
+    "BPDN",
     "CCM",
     "EMSBL",
     "FITRA",
@@ -43,6 +46,7 @@ __all__ = [
     "LLA",
     "LMMSE",
     "LZAF",
+    "MAPMM",
     "OMP",
     "SLIM",
     "SPICE",
@@ -73,6 +77,7 @@ __all__ = [
     "priors",
     "save",
     "spectral",
+    "states",
 ]
 
 

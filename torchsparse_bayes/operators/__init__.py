@@ -6,4 +6,5 @@ from .fourier import SubsampledDCT, SubsampledFFT
 from .masked import Masked
 from .sinusoids import Sinusoids
 
-__all__ = ["Convolution", "Dense", "Masked", "Operator", "Sinusoids", "SubsampledDCT", "SubsampledFFT"]
+__all__ = ["Convolution", "Dense", "Masked", "Operator", "Sinusoids", "SubsampledDCT", "SubsampledFFT", "Wavelet"]
+from .wavelet import Wavelet

@@ -1,0 +1,89 @@
+"""The refit as a linear system: ``x = mean + V A^H (A V A^H + noise)^-1 (y - A mean)``, in double precision."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import readable
+from ..._linalg import apply, apply_adjoint, cholesky, identity
+from ..._tensors import eps, safe_sqrt, widened
+from .model import Model, Weights
+
+_PAD = 32  # active sets are solved in classes of this many sizes
+_ENTRIES = 2**24  # the most numbers in a cached matrix, or in one batch of systems
+
+
+def solve_dense(model: Model, weights: Weights, cache: dict[str, Any] | None = None) -> Tensor:
+    """Refit by Cholesky. With a ``cache``, problems that share A factorise only the part in which they differ."""
+    matrix, y = model.A._dense().matrix, model.problem.y
+    matrix = model.A._cached("double", lambda: widened(matrix))
+    mean, variance = map(widened, model.moments(weights))
+    r, noise = widened(y) - apply(matrix, mean), widened(model.noise)
+    floor = widened(functools.reduce(torch.minimum, [component.variance for component in model.components]))
+    shared = matrix.ndim == 2 and floor.ndim <= 1 and noise.numel() == 1 and matrix.shape[-1] ** 2 <= _ENTRIES
+    # Sizing the active sets reads values, which only on the CPU costs no wait.
+    if cache is None or not shared or y.device.type != "cpu" or not readable(y) or y.numel() == 0:
+        return (mean + _whole(matrix, r, variance, noise)).to(y.dtype)
+    if "shared" not in cache:
+        cache["shared"] = _shared(matrix, floor, noise.reshape(()))
+    change = _active(matrix, r.flatten(0, -2), variance.flatten(0, -2), floor, noise.reshape(1), *cache["shared"])
+    return (mean + change.reshape(mean.shape)).to(y.dtype)
+
+
+def _loaded(gram: Tensor, noise: Tensor) -> Tensor:
+    """Add the noise to the diagonal, and no less than rounding would take from it."""
+    rounding = 8 * eps(gram) * gram.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
+    return gram + torch.maximum(noise, rounding).unsqueeze(-1) * identity(gram.shape[-1], gram)
+
+
+def _whole(matrix: Tensor, r: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """One factorisation per problem, on the small side of A."""
+    if matrix.shape[-2] <= matrix.shape[-1]:
+        factor = cholesky(_loaded((matrix * variance.unsqueeze(-2)) @ matrix.mH, noise))
+        return variance * apply_adjoint(matrix, torch.cholesky_solve(r.unsqueeze(-1), factor).squeeze(-1))
+    std = safe_sqrt(variance)
+    factor = cholesky(_loaded(std.unsqueeze(-1) * (matrix.mH @ matrix) * std.unsqueeze(-2), noise))
+    return std * torch.cholesky_solve((std * apply_adjoint(matrix, r)).unsqueeze(-1), factor).squeeze(-1)
+
+
+def _shared(matrix: Tensor, floor: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """``C^-1 A`` and ``A^H C^-1 A``, with C the covariance of y if every state were the narrowest."""
+    if not floor.any():
+        whitened = matrix / noise
+    elif matrix.shape[0] <= matrix.shape[1]:
+        whitened = torch.cholesky_solve(matrix, cholesky(_loaded((matrix * floor) @ matrix.mH, noise)))
+    else:
+        system = floor.unsqueeze(-1) * (matrix.mH @ matrix) + noise * identity(matrix.shape[1], matrix)
+        whitened = torch.linalg.solve_ex(system, matrix, left=False)[0]
+    return whitened, (matrix.mH @ whitened).contiguous()
+
+
+def _active(
+    matrix: Tensor, r: Tensor, variance: Tensor, floor: Tensor, noise: Tensor, whitened: Tensor, gram: Tensor
+) -> Tensor:
+    """Solve on the coefficients whose variance is above ``floor``, by Woodbury's identity."""
+    (m, n), extra = matrix.shape, variance - floor
+    target, large = apply_adjoint(whitened, r), extra > 0
+    order = (~large).to(torch.uint8).argsort(stable=True)
+    # Each problem's padding depends on its own set alone, and one large set does not slow the others.
+    sizes = ((large.sum(-1) + _PAD - 1) // _PAD * _PAD).clamp(1, n).tolist()
+    u, crowded = torch.zeros_like(target), []
+    for size in set(sizes):
+        members = torch.tensor([b for b, own in enumerate(sizes) if own == size])
+        if size > max(m, _PAD):
+            crowded.append(members)
+            continue
+        for rows in members.split(max(_ENTRIES // 16 // size**2, 1)):
+            index = order[rows, :size]
+            std = extra[rows.unsqueeze(-1), index].sqrt()
+            system = gram.take(index.unsqueeze(-1) * n + index.unsqueeze(-2)).mul_(std[..., None]).mul_(std[:, None])
+            diagonal = system.diagonal(dim1=-2, dim2=-1)
+            diagonal += (8 * eps(std) * diagonal.real.sum(-1, keepdim=True)).clamp(min=1)
+            right = (std * target[rows.unsqueeze(-1), index]).unsqueeze(-1)
+            u[rows.unsqueeze(-1), index] = std * torch.cholesky_solve(right, cholesky(system)).squeeze(-1)
+    x = u + floor * (target - apply(gram, u))
+    for rows in torch.cat(crowded).split(max(_ENTRIES // (m * n), 1)) if crowded else ():
+        x[rows] = _whole(matrix, r[rows], variance[rows], noise)
+    return x
