@@ -130,7 +130,7 @@ def test_refusals(case, make):
 
 @each()
 def test_a_huge_operator_is_applied_or_refused(case):
-    A = tsb.operators.SubsampledDCT(2**15, torch.arange(0, 2**15, 2))
+    A = tsb.operators.SubsampledDCT(2**15, torch.randperm(2**15)[: 2**14])
     x = torch.zeros(2**15)
     x[5] = 1
     solver = case.build(1.0, tol=0, max_iter=2)
