@@ -17,7 +17,9 @@ class Classifier(lightning.LightningModule):
         self.layers = nn.Sequential(tsb.Lasso(0.3).unroll(6).bind(self.dictionary), nn.Linear(48, 10))
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
-        return nn.functional.cross_entropy(self.layers(batch[0]), batch[1])
+        codes = self.layers[0](batch[0])
+        # Without the second term, training would lower the thresholds until no entry is zero.
+        return nn.functional.cross_entropy(self.layers[1](codes), batch[1]) + codes.abs().mean()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=0.01)

@@ -47,16 +47,16 @@ class NonNegativeLasso(tsb.Solver):
 def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
     torch.manual_seed(0)
     A, x = torch.randn(30, 60) / 30**0.5, (torch.rand(512, 60) < 0.1).float()
-    y = x @ A.T + 0.05 * torch.randn(512, 30)
-    net = NonNegativeLasso(0.05).unroll(10)
+    y = x @ A.T + 0.15 * torch.randn(512, 30)
+    net = NonNegativeLasso(0.15).unroll(10)
     optimizer = torch.optim.Adam(net.parameters(), lr=0.05)
     for _ in range(2 if small else 150):
         optimizer.zero_grad()
         (net(y[8:], A) - x[8:]).square().mean().log().backward()
         optimizer.step()
 
-    solvers = {"own solver": NonNegativeLasso(0.05), "own solver, 10 trained layers": net}
-    solvers["CCM with own prior"] = tsb.CCM(OnOff(0.1), noise_std=0.05)
+    solvers = {"own solver": NonNegativeLasso(0.15), "own solver, 10 trained layers": net}
+    solvers["CCM with own prior"] = tsb.CCM(OnOff(0.1), noise_std=0.15)
     figure = Figure(figsize=(8, 3.5), layout="constrained")
     axes = figure.subplots()
     axes.bar(range(60), x[0], color="0.85", label="truth")

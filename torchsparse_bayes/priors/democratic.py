@@ -25,7 +25,7 @@ class Democratic(Distribution):
     (torch.Size([5, 2, 3]), tensor([1.6667, 1.6667, 1.6667]))
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"rate": constraints.positive}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {"rate": constraints.positive}
     support = constraints.real_vector
     has_rsample = True
 
