@@ -18,7 +18,9 @@ def fastrvm(y: np.ndarray, A: np.ndarray, noise_std: float) -> tuple[np.ndarray,
         fit = SparseBayes(Likelihood.Gaussian, 10_000, False, False, False, True, True, noise_std)
         fit = fit.inference(matrix, y[i])
         index = np.ravel(fit["relevant_idx"])
-        x[i, index], variances[i, index] = np.ravel(fit["mean"]), 1 / np.ravel(fit["alpha"])
+        x[i, index] = np.ravel(fit["mean"])
+        # Its own `alpha` does not give its mean when columns are not of unit norm, so read the variances off the mean.
+        variances[i, index] = noise_std**2 * x[i, index] / ((y[i] - matrix @ x[i]) @ matrix[:, index])
     return x, variances
 
 
@@ -31,11 +33,10 @@ def compare(shared: bool) -> None:
     y, A, x, noise_std = draw(256, 30, torch.Generator().manual_seed(0), shared=shared)
     y, A = y.numpy(), A.numpy()
     rvm, ard = tsb.FastSBL(tsb.priors.BesselK(1, 0), noise_std=noise_std), ARDRegression(fit_intercept=False)
-    known = race({"Fast-RVM": lambda: rvm(y, A), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 3)
-    pairs = list(zip(np.broadcast_to(A, (256, 100, 256)), y, strict=True))
-    # ARDRegression is too slow to repeat, so it runs with one matrix only.
+    known = race({"Fast-RVM": lambda: rvm(y, A), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 2)
+    # ARDRegression is slow, so it runs with one matrix only, and is timed once.
     runners = {"FastSBL()": lambda: tsb.FastSBL()(y, A)}
-    runners |= {"ARDRegression": lambda: np.stack([ard.fit(*pair).coef_ for pair in pairs])} if shared else {}
+    runners |= {"ARDRegression": lambda: np.stack([ard.fit(A, row).coef_ for row in y])} if shared else {}
     rows = [
         [name, f"{1e3 * seconds / 256:.2f}", f"{seconds / ours:.1f}", f"{tsb.metrics.nmse_db(answer, x):.1f}"]
         for results in (known, race(runners, 1))

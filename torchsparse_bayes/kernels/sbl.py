@@ -38,12 +38,13 @@ def combine(e: ndarray, u: ndarray, rows: ndarray, count: int) -> None:
     for i in range(len(e)):
         e[i] = 0
     for p in range(0, count - 3, 4):
-        a, b, c, d = rows[p], rows[p + 1], rows[p + 2], rows[p + 3]
         ua, ub, uc, ud = u[p], u[p + 1], u[p + 2], u[p + 3]
         for i in range(len(e)):
-            e[i] += ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i]
+            e[i] += ua * rows[p, i] + ub * rows[p + 1, i] + uc * rows[p + 2, i] + ud * rows[p + 3, i]
     for p in range(count - count % 4, count):
-        subtract(e, -u[p], rows[p])
+        ua = u[p]
+        for i in range(len(e)):
+            e[i] += ua * rows[p, i]
 
 
 @jit
@@ -63,12 +64,13 @@ def move(work: tuple, count: int, p: int, old: float, new: float, precision: flo
             u[q] = sigma[p, q].conjugate()
         d = (new - old) / (sigma[p, p].real * (old - new) + old * new)
     for q in range(count):
-        row, factor = sigma[q], d * u[q]
+        factor = d * u[q]
         for r in range(count):
-            row[r] += factor * u[r].conjugate()
+            sigma[q, r] += factor * u[r].conjugate()
     combine(e, u, rows, count)
     for i in range(len(S)):
-        S[i] -= d * precision**2 * abs2(e[i])
+        e[i] *= precision
+        S[i] -= d * abs2(e[i])
         power[i] = 0
     for snapshot in range(len(Q)):
         fit, seen = mean[snapshot], Q[snapshot]
@@ -77,7 +79,7 @@ def move(work: tuple, count: int, p: int, old: float, new: float, precision: flo
             fit[p] = 0
         subtract(fit[:count], -m, u)
         for i in range(len(S)):
-            seen[i] -= m * precision * e[i]
+            seen[i] -= m * e[i]
             power[i] += abs2(seen[i])
 
 
@@ -95,14 +97,17 @@ def rebuild(work: tuple, count: int, variances: ndarray, targets: ndarray, norms
 
 
 @jit
-def enter(work: tuple, p: int, j: int, matrix: ndarray, is_gram: bool) -> None:
+def enter(work: tuple, p: int, j: int, matrix: ndarray, is_gram: bool, norms: ndarray, column: ndarray) -> None:
     """Put column j, and its products with all columns, in slot p."""
     work[0][p], row = j, work[1][p]
     if is_gram:
         assign(row, matrix[j])
     else:
+        for i in range(len(matrix)):
+            column[i] = matrix[i, j].conjugate() * (1 / norms[j])
+        combine(row, column, matrix, len(matrix))
         for i in range(len(row)):
-            row[i] = dot(matrix[i], matrix[j])
+            row[i] = row[i].conjugate() * (1 / norms[i] if norms[i] > 0 else 0.0)
 
 
 @jit
@@ -139,7 +144,7 @@ def best_move(
     ks: ndarray, tops: ndarray, offsets: ndarray, form: int, rho: float, floor: float,
 ) -> tuple[int, int, float, float]:  # fmt: skip
     """Return the slot, the column, its new variance and the gain. A column may join if its t is above its bar."""
-    index, rows, sigma, mean, S, Q, power = work[:7]
+    index, rows, sigma, mean, S, Q, power, _, _ = work
     total, shared = count, 0.0
     if form == LEARNED and count:
         mass, shared = 0.0, -1.0
@@ -159,7 +164,9 @@ def best_move(
             s = max(inverse - 1 / old if inverse * old >= 2 else s * old * inverse, floor)
             for snapshot in range(len(mean)):
                 seen += abs2(mean[snapshot, p] * inverse) * each
-        rate = shared if form == LEARNED else tops[j] if form == FIXED else tops[j] / (old + offsets[j])
+        rate = shared if form == LEARNED else tops[j]
+        if form == THREE_LAYER:
+            rate /= old + offsets[j]
         width = 1 / s
         t, h, before = seen * width, rate * width, old * s
         after = best_ratio(t, h, k, rho)
@@ -188,7 +195,10 @@ def solve(
     offsets: ndarray, form: int, rho: float, degrees: int, least_noise: float, rounding: float,
     most: int, most_deletions: int, settled: float, tol: float, max_iter: int,
 ) -> None:  # fmt: skip
-    """``matrices`` is A^H A if ``is_gram``, else the columns; ``targets`` is A^H y. A ``least_noise`` asks to learn."""
+    """``matrices`` is A^H A if ``is_gram``, else A times its ``all_norms``; ``targets`` is A^H y.
+
+    The noise is learned if ``least_noise`` is not zero.
+    """
     _, snapshots, n = x.shape
     index, mean = np.empty(most, np.int64), np.empty((snapshots, most), x.dtype)
     work = (
@@ -196,6 +206,7 @@ def solve(
         np.empty((snapshots, n), x.dtype), np.empty(n), np.empty(most, x.dtype), np.empty(n, x.dtype),
     )  # fmt: skip
     cutoffs, bars, deletions, candidates = np.empty(n), np.empty(n), np.empty(n, np.int64), np.empty(n, np.int64)
+    column = np.empty(matrices.shape[1], x.dtype)
     for b in range(first, last):
         matrix, variances, norms, ks = matrices[which[b]], all_variances[b], own(all_norms, b), own(all_ks, b)
         count = np.int64(0)
@@ -204,7 +215,7 @@ def solve(
             cutoffs[i] = snapshots * (1 + 2 * k + 2 * math.sqrt(k + k * k)) if k >= 0 else -1.0
             bars[i], deletions[i] = cutoffs[i], 0
             if variances[i] > 0 and count < most:
-                enter(work, count, i, matrix, is_gram)
+                enter(work, count, i, matrix, is_gram, norms, column)
                 bars[i], count = np.inf, count + 1
         rebuild(work, count, variances, targets[b], norms, 1 / noise[b, 0])
         while n_iter[b] < max_iter and not stop[0]:
@@ -224,7 +235,7 @@ def solve(
             if not gain > tol:
                 break
             if p == count:
-                enter(work, p, j, matrix, is_gram)
+                enter(work, p, j, matrix, is_gram, norms, column)
                 bars[j], count = np.inf, count + 1
             move(work, count, p, variances[j], new, 1 / noise[b, 0])
             variances[j] = new

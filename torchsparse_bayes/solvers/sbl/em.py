@@ -18,7 +18,7 @@ from ...priors import BesselK, ThreeLayer
 from .base import SparseBayes
 from .model import Fit, Model, Moments
 
-_PRUNE_BELOW = 1e-2  # a variance over the noise's, for square A
+_PRUNE_BELOW = 1e-2  # a variance over the noise's
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,9 @@ class EMSBL(SparseBayes):
 
         noise = self._next_noise(model, state.noise, moments, update) * layer.step
         if prunes:
+            # A wide A starts every variance low, so a column that the evidence favours is given more time.
             spread = (model.degrees / nonzero((model.norms > 0).sum(-1, keepdim=True))).clamp(max=1)
+            spread = torch.where(moments.power > old * moments.determined, spread, 1)
             new = new * ~((new < _PRUNE_BELOW * spread * noise) & (new < old) & (model.concentration <= 1))
         change = torch.maximum(((new - old).abs() / (new + noise)).amax(-1, True), (state.noise / noise - 1).abs())
         mean, moments, _ = model.refit(new, noise)

@@ -160,8 +160,9 @@ class FastSBL(SparseBayes):
         from ...kernels import sbl
 
         model, n = self._model(problem), problem.A.shape[-1]
-        A, (top, offset), most = model.A, model.rate, self._capacity(problem, model)
-        is_gram, targets = compiled.gram_pays(A, problem, most // 3), model.y @ A.matrix.conj()
+        A, (top, offset), most = model.centred, model.rate, self._capacity(problem, model)
+        is_gram = compiled.gram_pays(A, problem, most // 3)
+        targets = (model.y.conj() @ A.matrix).conj() / nonzero(model.norms).unsqueeze(-2)
         mean, variances, noise = torch.zeros_like(targets), compiled.fresh(state.variances), compiled.fresh(state.noise)
         per_column = (model.norms, 1 - model.concentration, *(model.norms if v is None else v for v in (top, offset)))
         run = compiled.launch(
@@ -171,7 +172,7 @@ class FastSBL(SparseBayes):
             State(mean),
             *(compiled.flat(value, problem) for value in (mean, variances, noise, targets)),
             compiled.flat(abs2(model.y).sum(-1).mean(-1), problem),
-            compiled.stack(A._gram() if is_gram else A._columns()),
+            compiled.stack(model.A._gram() if is_gram else A.matrix),
             compiled.which(A, problem),
             is_gram,
             *(compiled.rows(value, problem, n) for value in per_column),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2, energy, eps, nonzero, norm, safe_sqrt, widened
+from ..._tensors import abs2, energy, eps, nonzero, safe_sqrt, widened
 from ...core.problem import Problem, State
 from ...operators import Dense
 from ...priors.bessel import Rate, ScaleMixture, share
@@ -30,8 +30,8 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    A: Dense  # its columns have norm one or zero
-    norms: Tensor  # [..., N], that they had
+    centred: Dense
+    norms: Tensor  # [..., N], of its columns
     centre: Tensor | None  # [..., 1, N], the means that they had, if there is an intercept
     y: Tensor  # [..., L, M], of mean energy one or zero
     scale: Tensor  # [..., 1], that it was divided by
@@ -45,7 +45,7 @@ class Model:
     @staticmethod
     def of(problem: Problem, prior: ScaleMixture, noise_std: Tensor | None, intercept: bool, shared: bool) -> "Model":
         given = problem.A._dense()
-        A, norms, centre = given._cached(f"sbl {intercept}", lambda: _normalised(given, intercept))
+        A, norms, centre = given._cached(f"sbl {intercept}", lambda: _centred(given, intercept))
         y = widened(problem.y if shared else problem.y.unsqueeze(-2))
         level = y.mean(-1, keepdim=True) if intercept else None
         y = y if level is None else y - level
@@ -57,6 +57,12 @@ class Model:
         concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
         y = y / scale.unsqueeze(-1)
         return Model(A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype)
+
+    @property
+    def A(self) -> Dense:
+        """The matrix with columns of norm one or zero. The kernel does without this copy."""
+        A = self.centred
+        return A._cached("unit", lambda: Dense._around(A.matrix / nonzero(self.norms).unsqueeze(-2), A._lasting))
 
     @property
     def rho(self) -> float:
@@ -119,12 +125,13 @@ class Model:
         return 2 * top / nonzero(c + safe_sqrt(c.square() + 4 * rate * top))
 
 
-def _normalised(A: Dense, intercept: bool) -> tuple[Dense, Tensor, Tensor | None]:
-    columns, centre = widened(A._columns()), None
+def _centred(A: Dense, intercept: bool) -> tuple[Dense, Tensor, Tensor | None]:
+    def lengths(columns: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
+
+    matrix, centre = widened(A.matrix), None
     if intercept:
-        centre, before = columns.mean(-1, keepdim=True), norm(columns)
-        columns = columns - centre
-        columns = columns * (norm(columns) > 4 * eps(A.matrix) * before)  # a constant column leaves only rounding
-    norms = torch.linalg.vector_norm(columns, dim=-1, keepdim=True)
-    unit = Dense._around((columns / nonzero(norms)).mT, A._lasting)
-    return unit, norms.squeeze(-1), None if centre is None else centre.mT
+        centre, before = matrix.mean(-2, keepdim=True), lengths(matrix)
+        matrix = matrix - centre
+        matrix = matrix * (lengths(matrix) > 4 * eps(A.matrix) * before)  # a constant column leaves only rounding
+    return Dense._around(matrix, A._lasting), lengths(matrix).squeeze(-2), centre
