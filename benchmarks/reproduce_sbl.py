@@ -12,8 +12,8 @@ from torch import Tensor
 import torchsparse_bayes as tsb
 from torchsparse_bayes.priors import BesselK, ThreeLayer
 
-N, TRIALS, FEW = 256, 30, 5  # EM gets only FEW of the trials
-SWEEPS = {"snr_db": (10, 15, 20, 30, 40), "m": (50, 60, 70, 100), "k": (20, 30, 40, 50)}
+N, TRIALS, FEW = 256, 20, 2  # EM gets only FEW of the trials
+SWEEPS = {"snr_db": (10, 20, 30, 40), "m": (50, 60, 70), "k": (30, 40, 50)}
 LABELS = {"snr_db": "SNR (dB)", "m": "M, at 20 dB", "k": "K, at 20 dB"}
 PRIORS = {
     "Fast-2L(0)": BesselK(0, 1),
@@ -85,7 +85,7 @@ def experiment(field: str, dtype: torch.dtype, folder: Path) -> None:
             for name, curve in curves.items():
                 style = "k--" if name == "Oracle" else "o-"
                 axes.plot(values, [point[index] for point in curve], style, markersize=3, label=name)
-            axes.set(xlabel=LABELS[swept], ylabel=label, yscale="log" if label == "steps" else "linear")
+            axes.set(xlabel=LABELS[swept], ylabel=label, yscale="log" if index else "linear")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False, title=field)
     figure.savefig(folder / f"sbl_{field}.png", dpi=90)
 

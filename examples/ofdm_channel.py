@@ -19,7 +19,7 @@ def response(delays: Tensor) -> Tensor:
 
 
 def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
-    generator, count, noise_std = torch.Generator().manual_seed(0), 4 if small else 100, 0.1
+    generator, count, noise_std = torch.Generator().manual_seed(0), 4 if small else 20, 0.1
     delays = LONGEST * torch.rand(count, PATHS, generator=generator)  # not on any grid
     gains = torch.randn(count, PATHS, dtype=torch.complex64, generator=generator) * (-delays / 4).exp()
     gains = gains / gains.norm(dim=-1, keepdim=True)
