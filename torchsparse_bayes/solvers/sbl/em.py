@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -151,7 +151,7 @@ def _pooled(values: Tensor, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
     total, count = values + weights[centre] * values.mean(-1, keepdim=True), 1 + weights[centre]
     for place, corner in enumerate(itertools.product(range(3), repeat=len(shape))):
         if place != centre:
-            window = (..., *(slice(first, first + size) for first, size in zip(corner, shape, strict=True)))
+            window: Any = (..., *(slice(first, first + size) for first, size in zip(corner, shape, strict=True)))
             total = total + weights[place] * padded[window].flatten(-len(shape))
             count = count + weights[place] * inside[window].reshape(math.prod(shape))
     return total / count
