@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from ...priors import BesselK, ThreeLayer
 from .base import SparseBayes
 from .model import Fit, Model, Moments
 
-_PRUNE_BELOW = 1e-2  # a variance over the noise's, for square A
+_PRUNE_BELOW = 1e-2  # a variance over the noise's
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,9 @@ class EMSBL(SparseBayes):
 
         noise = self._next_noise(model, state.noise, moments, update) * layer.step
         if prunes:
+            # A wide A starts every variance low, so a column that the evidence favours is given more time.
             spread = (model.degrees / nonzero((model.norms > 0).sum(-1, keepdim=True))).clamp(max=1)
+            spread = torch.where(moments.power > old * moments.determined, spread, 1)
             new = new * ~((new < _PRUNE_BELOW * spread * noise) & (new < old) & (model.concentration <= 1))
         change = torch.maximum(((new - old).abs() / (new + noise)).amax(-1, True), (state.noise / noise - 1).abs())
         mean, moments, _ = model.refit(new, noise)
@@ -149,7 +151,7 @@ def _pooled(values: Tensor, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
     total, count = values + weights[centre] * values.mean(-1, keepdim=True), 1 + weights[centre]
     for place, corner in enumerate(itertools.product(range(3), repeat=len(shape))):
         if place != centre:
-            window = (..., *(slice(first, first + size) for first, size in zip(corner, shape, strict=True)))
+            window: Any = (..., *(slice(first, first + size) for first, size in zip(corner, shape, strict=True)))
             total = total + weights[place] * padded[window].flatten(-len(shape))
             count = count + weights[place] * inside[window].reshape(math.prod(shape))
     return total / count
