@@ -1,6 +1,7 @@
 """The iterative adaptive approach of Yardibi, Li, Stoica, Xue and Baggeroer."""
 
 import torch
+from torch import Tensor
 
 from ..._tensors import nonzero
 from ...core.layer import Layer
@@ -9,6 +10,7 @@ from .._variances import marginal
 from ._base import Reweighting
 
 _LOADING = 1e-8
+_WHOLE_STEPS = 15
 
 
 class IAA(Reweighting):
@@ -27,6 +29,11 @@ class IAA(Reweighting):
         return State(self._first(problem))
 
     def step(self, problem: Problem, state: State, layer: Layer) -> State:
+        x = self._refit(problem, state)
+        # Whole steps can swing between two points for good; shorter ones have the same fixed points.
+        return State(x if problem.plain or layer.index < _WHOLE_STEPS else 0.8 * x + 0.2 * state.x)
+
+    def _refit(self, problem: Problem, state: State) -> Tensor:
         (matrix, y), variances, n = self._normalised(problem), self._power(problem, state.x), state.x.shape[-1]
         if self.paired:
             # Each pair's sum rides along at variance zero, to give the pair's cross term.
@@ -35,10 +42,10 @@ class IAA(Reweighting):
         _, Q, S, _ = marginal(matrix, y, variances, torch.full_like(problem.y_norm, _LOADING), with_s=True)
         assert S is not None
         if not self.paired:
-            return State(self._restored(problem, Q / nonzero(S)))
+            return self._restored(problem, Q / nonzero(S))
         (c, s, _), (cc, ss, both) = Q.chunk(3, -1), S.chunk(3, -1)
         cs, load = (both - cc - ss) / 2, 1e-6 * (cc + ss)  # the load is for a column of zeros
         cc, ss = cc + load, ss + load
         determinant = nonzero(cc * ss - cs * cs)
         fit = torch.cat([(ss * c - cs * s) / determinant, (cc * s - cs * c) / determinant], -1)
-        return State(self._restored(problem, fit))
+        return self._restored(problem, fit)
