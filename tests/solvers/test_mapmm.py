@@ -60,11 +60,13 @@ MODELS = [
 def test_the_objective_never_rises(loss, kind, prior):
     y, A, options = problem(loss, seed=MODELS.index((kind, prior)))
     solver = tsb.MAPMM(COMPONENTS[kind], state_prior(prior, len(COMPONENTS[kind])), max_iter=3, **options)
-    solution = solver.solve(
-        y, A, x0=torch.logspace(-2, 0.5, 6)[:, None, None] * torch.randn(6, 2, N, dtype=y.dtype), history=True
-    )
-    assert (solution.history.diff(dim=0) <= 1e-9).all()
-    assert (solution.history[-1] < solution.history[0] - 1e-6).any()
+    x0 = torch.logspace(-2, 0.5, 6)[:, None, None] * torch.randn(6, 2, N, dtype=y.dtype)
+    solution = solver.solve(y, A, x0=x0, history=True)
+    first = objective(y, A, x0, torch.ones(x0.shape, dtype=torch.int64), solver)
+    falls = -solution.history.diff(dim=0, prepend=first[None])
+    assert (falls >= -1e-9).all()
+    # A point mass with an exact refit can settle in one step; the other models must go on falling.
+    assert (falls[0 if kind == "point" else 1 :] > 1e-6).any()
     assert torch.allclose(solution.objective, objective(y, A, solution.x, solution.states, solver))
 
 
