@@ -23,6 +23,7 @@ class Case:
     random: bool = False
     accuracy: float = 0.15  # the relative error that it reaches on the test problem
     agreement: float = 1e-5  # the relative distance between two routes to the answer, in double precision
+    finest: float = 1e-13  # the tol that it can reach in double precision, for finite differences
     keywords: Callable = lambda x: {}  # what a call needs to be told of the truth
 
 

@@ -8,7 +8,7 @@ CASES = [
     Case("GIST-relaxed", lambda u, **o: tsb.GIST(Group(ElasticNet(0.012 * u, 0.001), 1), relaxation=1.5, **o),
          matrix_free=True),
     Case("Screening", lambda u, **o: tsb.Screening(8, ridge=0.002, **o), matrix_free=True),
-    Case("IAA", lambda u, **o: tsb.IAA(**o), unrolls=False),
+    Case("IAA", lambda u, **o: tsb.IAA(**o), unrolls=False, finest=1e-10),
     Case("SLIM", lambda u, **o: tsb.SLIM(0.5, **o), unrolls=False),
     Case("SLIM-CG", lambda u, **o: tsb.SLIM(0.1, cg_steps=25, **o), unrolls=False, matrix_free=True),
     # SPICE converges too slowly for finite differences here; test_reweighted.py checks its gradient.

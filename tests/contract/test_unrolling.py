@@ -75,7 +75,7 @@ def test_a_cache_built_during_validation_can_be_trained_through(case):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
 def test_gradients_match_finite_differences(case, make, dtype):
     y, A, x = sparse((2,), dtype=dtype if case.complex else torch.float64)
-    solver, keywords = make(tol=1e-13), case.keywords(x)
+    solver, keywords = make(tol=case.finest), case.keywords(x)
     weights, dy, dA = torch.randn_like(x), torch.randn_like(y), torch.randn_like(A) / 5
 
     def loss(shift):
@@ -93,7 +93,7 @@ def test_gradients_match_finite_differences(case, make, dtype):
 def test_gradcheck_in_the_units_of_the_hyperparameters(case, make):
     """Every hyperparameter with units is a multiple of ``unit``, so this reaches them all."""
     y, A, x = sparse((2,))
-    solver, doubled = make(tol=1e-13), make(2.0, tol=1e-13)
+    solver, doubled = make(tol=case.finest), make(2.0, tol=case.finest)
     scaled = [
         (part, name, getattr(part, name))
         for part, other in zip(solver._parts(), doubled._parts(), strict=True)

@@ -85,7 +85,7 @@ def test_a_closed_gate_has_the_sigmoids_gradient_in_training_alone(grouped):
     assert torch.autograd.grad(x.real.sum(), net.raw_threshold)[0].item() == pytest.approx(
         -90 * gate * (1 - gate) * 6, rel=1e-4
     )
-    assert torch.autograd.grad(net.eval()(y, torch.eye(1)).real.sum(), net.raw_threshold)[0] == 0
+    assert torch.autograd.grad(net.eval()(y, torch.eye(1)).real.sum(), net.raw_threshold, allow_unused=True)[0] is None
 
 
 def test_hard_ridge_nets_learn():

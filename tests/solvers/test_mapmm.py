@@ -90,7 +90,8 @@ def test_no_nearby_x_is_better_and_gradients_are_right(loss, m, kind):
     def size(shift):
         return solver(y, A + shift * change, x0=solution.x).abs().square().sum()
 
-    assert torch.autograd.grad(size(shift), shift)[0] == pytest.approx((size(1e-4) - size(-1e-4)) / 2e-4, rel=1e-2)
+    numeric = float(size(1e-4) - size(-1e-4)) / 2e-4
+    assert torch.autograd.grad(size(shift), shift)[0].item() == pytest.approx(numeric, rel=1e-2)
 
 
 def test_orthogonal_columns_give_the_global_minimum():

@@ -33,7 +33,7 @@ class AntiSparsePMALA(Sampler):
     >>> import torch, torchsparse_bayes as tsb
     >>> A, y = torch.tensor([[1, 0.5], [0.2, -0.9], [0.4, 0.6]]), torch.tensor([1, -0.4, 0.7])
     >>> tsb.AntiSparsePMALA(noise_std=0.5, rate=2.0).solve(y, A).samples.shape
-    torch.Size([4, 2000, 2])
+    torch.Size([4, 10000, 2])
     """
 
     step_size: Tensor | None

@@ -103,7 +103,7 @@ class Sampler(Solver):
         noise_prior: Literal["auto", "fixed", "inverse_gamma", "jeffreys"] = "auto",
         rate: Value | None = None,
         rate_prior: tuple[float, float] | None = None,
-        n_samples: int = 2000,
+        n_samples: int = 10_000,
         burn_in: int = 1000,
         n_chains: int = 4,
         thin: int = 1,
