@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,7 +72,7 @@ class Wavelet(Operator):
         x, dims = unflatten(x, self.signal_shape).clone(), len(self.signal_shape)
         taps = torch.tensor(self._taps, dtype=x.dtype, device=x.device)
         for level in range(self.levels) if analyse else reversed(range(self.levels)):
-            corner = (..., *self._corner(level))
+            corner: Any = (..., *self._corner(level))
             block = x[corner].clone()  # autograd may keep it, and x is written over
             for _ in range(dims):
                 block = (_split if analyse else _join)(block.movedim(-dims, -1), taps)

@@ -161,7 +161,8 @@ def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, t
     # Every series' path is one batch. On a CPU a few series at a time stay in the cache.
     together = max(_CACHED // keep, 1) if y.device.type == "cpu" else len(y)
     chunks = zip(*(v.split(together) for v in (columns @ columns.mT, apply(columns, y), x0)), strict=True)
-    path, ridge, _ = (torch.cat(parts) for parts in zip(*(fit_path(*chunk, tuning) for chunk in chunks), strict=True))
+    fits = [fit_path(gram, target, start, tuning) for gram, target, start in chunks]
+    path, ridge, _ = (torch.cat(parts) for parts in zip(*fits, strict=True))
     support = (path != 0).unflatten(-1, (2, keep)).any(-2)
     variance = None if tuning.criterion == "log" else scale.square().squeeze(-1)
     best = score_path(columns, y, support, ridge, variance).argmin(-1)
