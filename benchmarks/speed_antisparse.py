@@ -19,7 +19,7 @@ def nuts(y: Tensor, A: Tensor) -> Tensor:
         x = values["x"]
         return (y - A @ x).square().sum() / (2 * variance) + (1e-3 + n) * (b + n * x.abs().max()).log()
 
-    chain = MCMC(NUTS(potential_fn=potential), 200, 100, {"x": 0.9 * A.T @ y}, disable_progbar=True)
+    chain = MCMC(NUTS(potential_fn=potential), 100, 50, {"x": 0.9 * A.T @ y}, disable_progbar=True)
     chain.run()
     return chain.get_samples(group_by_chain=True)["x"]
 
@@ -32,7 +32,7 @@ if __name__ == "__main__":
     runners = {"Pyro NUTS": lambda: nuts(y, A)}
     for name, kind in SAMPLERS.items():
         kind(max_iter=4, tol=0)(y, A)  # compile
-        solver = kind(n_samples=20_000, burn_in=10_000, n_chains=1, tol=0)
+        solver = kind(n_samples=2000, burn_in=1000, n_chains=1, tol=0)
         runners[name] = lambda solver=solver: solver.solve(y.to(device), A.to(device)).samples.cpu()
     rates = {}
     for name, run in runners.items():
