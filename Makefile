@@ -3,18 +3,21 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint reproduce bench
+.PHONY: demo test lint docs reproduce bench
 
 demo: $(VENV)/.examples
 	$(BIN)/tsb-train
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --quiet
 
 lint: $(VENV)/.examples $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.examples $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 reproduce: $(VENV)/.examples
 	set -e; for script in benchmarks/reproduce_*.py; do $(BIN)/python $$script; done

@@ -13,7 +13,7 @@ import torchsparse_bayes as tsb
 from torchsparse_bayes.priors import BesselK, ThreeLayer
 
 N, TRIALS, FEW = 256, 20, 2  # EM gets only FEW of the trials
-SWEEPS = {"snr_db": (10, 20, 30, 40), "m": (50, 60, 70), "k": (30, 40, 50)}
+SWEEPS = {"snr_db": (10, 15, 20, 30, 40), "m": (50, 60, 70), "k": (30, 40, 50)}
 LABELS = {"snr_db": "SNR (dB)", "m": "M, at 20 dB", "k": "K, at 20 dB"}
 PRIORS = {
     "Fast-2L(0)": BesselK(0, 1),

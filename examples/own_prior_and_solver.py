@@ -46,13 +46,13 @@ class NonNegativeLasso(tsb.Solver):
 
 def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
     torch.manual_seed(0)
-    A, x = torch.randn(30, 60) / 30**0.5, (torch.rand(512, 60) < 0.1).float()
-    y = x @ A.T + 0.15 * torch.randn(512, 30)
+    A, x = torch.randn(40, 60) / 40**0.5, (torch.rand(512, 60) < 0.1).float()
+    y = x @ A.T + 0.15 * torch.randn(512, 40)
     net = NonNegativeLasso(0.15).unroll(10)
     optimizer = torch.optim.Adam(net.parameters(), lr=0.05)
     for _ in range(2 if small else 150):
         optimizer.zero_grad()
-        (net(y[8:], A) - x[8:]).square().mean().log().backward()
+        (net(y[64:], A) - x[64:]).square().mean().log().backward()
         optimizer.step()
 
     solvers = {"own solver": NonNegativeLasso(0.15), "own solver, 10 trained layers": net}
@@ -61,8 +61,8 @@ def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
     axes = figure.subplots()
     axes.bar(range(60), x[0], color="0.85", label="truth")
     for (name, solver), marker in zip(solvers.items(), "o+x", strict=True):
-        estimate = solver(y[:8], A).detach()
-        print(f"{name:30} {tsb.metrics.nmse_db(estimate, x[:8]):.1f} dB")
+        estimate = solver(y[:64], A).detach()
+        print(f"{name:30} {tsb.metrics.nmse_db(estimate, x[:64]):.1f} dB")
         axes.plot(estimate[0], marker, label=name)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     folder.mkdir(parents=True, exist_ok=True)

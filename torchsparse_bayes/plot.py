@@ -3,19 +3,144 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
+from ._checks import check_type
 from ._extras import need
+from ._tensors import as_tensor
+from .core.solution import Solution
+from .penalties import Penalty
+from .priors import BesselK, Prior, ThreeLayer
 
 if TYPE_CHECKING:
     from .spectral import Spectrum
 
-__all__ = ["error_by_layer", "images", "spectrum"]
+__all__ = ["chains", "convergence", "error_by_layer", "images", "recovery", "spectrum", "thresholds"]
 
 
 def _figure(width: float, height: float) -> Any:
     # A bare Figure needs no screen, and leaves nothing open in pyplot.
     return need("matplotlib.figure", "Plotting").Figure(figsize=(width, height), layout="constrained")
+
+
+def _values(value: Any, name: str) -> Tensor:
+    return as_tensor(value, name).detach().cpu().resolve_conj()
+
+
+def _one(solution: Solution, name: str, index: int | tuple[int, ...] | None) -> Tensor | None:
+    """A field of one problem of the batch, or None if the solver does not give it."""
+    check_type("solution", solution, Solution, "the result of solver.solve(y, A)")
+    batch, place = solution.status.shape, () if index is None else (index,) if isinstance(index, int) else index
+    if len(place) != len(batch):
+        raise ValueError(f"This Solution has the batch shape {list(batch)}; index= must pick one problem of it.")
+    value = getattr(solution, name, None)
+    return None if value is None else _values(value, name)[place]
+
+
+def recovery(solution: Solution, truth: Any = None, *, index: int | tuple[int, ...] | None = None) -> Any:
+    """Plot one problem's x over the ``truth``, with bars of two posterior standard deviations if the solver has them.
+
+    ``index`` picks the problem from a batch. Complex values are shown by their moduli.
+    """
+    x, variance, samples = (_one(solution, name, index) for name in ("x", "variance", "samples"))
+    assert x is not None
+    if x.ndim != 1:
+        raise ValueError(f"recovery plots one signal, but each problem's x has shape {list(x.shape)}.")
+    variance = samples.flatten(0, 1).var(0) if samples is not None and samples.numel() else variance
+    figure = _figure(9, 3.6)
+    axes = figure.subplots()
+    axes.axhline(0, color="0.85", linewidth=1, zorder=0)
+    if truth is not None:
+        truth = _values(truth, "truth")
+        if truth.shape not in (x.shape, solution.x.shape):
+            raise ValueError(f"truth has shape {list(truth.shape)}; it must be that of x, {list(solution.x.shape)}.")
+        truth = truth if truth.ndim == 1 else truth[index]
+        places = truth.nonzero().flatten()
+        heights = (truth.abs() if x.is_complex() or truth.is_complex() else truth)[places]
+        axes.vlines(places, 0, heights, color="0.75", linewidth=1)
+        axes.plot(places, heights, "o", color="0.3", markerfacecolor="none", markersize=8, label="truth")
+    bars, label = (None, "estimate") if variance is None else (2 * variance.sqrt(), "estimate, with 2 deviations")
+    axes.errorbar(range(len(x)), x.abs() if x.is_complex() else x, bars, fmt=".", elinewidth=1, label=label)
+    axes.set(xlabel="coefficient", ylabel="modulus" if x.is_complex() else "value")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def convergence(solutions: Mapping[str, Solution], *, relative: bool = True) -> Any:
+    """Plot the ``history`` of each solution, which ``solve(..., history=True)`` keeps; of a batch, the median.
+
+    ``relative`` is for solvers of one objective, and shows the distance to the least value that any of them reached.
+    """
+    histories = {}
+    for name, solution in solutions.items():
+        if getattr(solution, "history", None) is None:
+            raise ValueError(f"{name!r} has no history; pass the result of solve(y, A, history=True).")
+        history = _values(solution.history, "history").double()
+        histories[name] = history.reshape(len(history), -1)
+    if relative:
+        if len({history.shape[1] for history in histories.values()}) != 1:
+            raise ValueError("relative=True compares solutions of the same problems; these batches differ.")
+        least = torch.cat(list(histories.values())).amin(0)
+        histories = {name: history - least for name, history in histories.items()}
+    figure = _figure(7, 4)
+    axes = figure.subplots()
+    for name, history in histories.items():
+        axes.plot(range(1, len(history) + 1), history.median(-1).values, label=name)
+    if all((history >= 0).all() and history.any() for history in histories.values()):
+        axes.set_yscale("log", nonpositive="mask")
+    axes.set(xlabel="step", ylabel="objective above the least" if relative else "objective, or else measure")
+    axes.legend(frameon=False)
+    return figure
+
+
+def thresholds(parts: Mapping[str, Penalty | Prior], *, limit: float = 5.0, noise_std: float = 1.0) -> Any:
+    """Plot how each penalty or prior shrinks a value up to ``limit``, beside the penalty that does so.
+
+    A penalty acts by its prox and a prior by its posterior mean at ``noise_std``. The SBL priors show their type 2
+    rule, and the penalty of their marginal density. Each penalty is shifted so that its least value shown is zero.
+    """
+    t = torch.arange(-300, 301, dtype=torch.float64).unsqueeze(-1) * limit / 300
+    figure = _figure(10, 4)
+    rules, costs = figure.subplots(1, 2)
+    rules.plot(t, t, ":", color="0.6")
+    for name, part in parts.items():
+        if isinstance(part, Penalty):
+            rule, cost = part.prox(t), part(t)
+        elif isinstance(part, BesselK | ThreeLayer):
+            rule, cost = part.threshold(t, noise_std), noise_std**2 * part.penalty(t)
+        else:
+            check_type(name, part, Prior, "tsb.priors.Laplace(), or a Penalty")
+            rule, cost = part.posterior(t, noise_std)[0], part.mmse_penalty(t, noise_std)
+        rules.plot(t, _values(rule, name), label=name)
+        costs.plot(t, _values(cost - cost[cost.isfinite()].min(), name))
+    rules.set(xlabel="input", ylabel="output", title="threshold rule")
+    costs.set(xlabel="coefficient", ylabel="cost", title="penalty")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def chains(
+    solution: Solution, *, coefficients: Sequence[int] | None = None, index: int | tuple[int, ...] | None = None
+) -> Any:
+    """Plot a sampler's chains and their histograms, for these ``coefficients`` or else the three that mixed worst.
+
+    ``index`` picks the problem from a batch.
+    """
+    samples, rhat, ess = (_one(solution, name, index) for name in ("samples", "rhat", "ess"))
+    if samples is None or rhat is None or ess is None or not samples.numel():
+        raise ValueError("This Solution has no samples; it must come from a sampler with keep_samples=True.")
+    chosen = rhat.argsort(descending=True)[:3].tolist() if coefficients is None else coefficients
+    figure = _figure(9, 0.6 + 1.7 * len(chosen))
+    rows = figure.subplots(len(chosen), 2, width_ratios=(5, 1), sharex="col", sharey="row", squeeze=False)
+    for (trace, histogram), i in zip(rows, chosen, strict=True):
+        for draws in samples[..., i]:
+            trace.plot(draws, linewidth=0.6, alpha=0.7)
+            histogram.hist(draws.numpy(), bins=30, orientation="horizontal", histtype="step", density=True)
+        trace.set_title(f"x[{i}]: R-hat {rhat[i]:.3f}, {ess[i]:.0f} effective samples", loc="left", fontsize=10)
+    rows[-1, 0].set(xlabel="draw")
+    rows[-1, 1].set(xlabel="density")
+    return figure
 
 
 def error_by_layer(curves: Mapping[str, Sequence[float]], levels: Mapping[str, float] | None = None) -> Any:
@@ -39,7 +164,7 @@ def images(pictures: Mapping[str, Tensor], *, columns: int = 4) -> Any:
     figure = _figure(3.2 * columns, 3.5 * rows)
     for index, (title, picture) in enumerate(pictures.items(), 1):
         axes = figure.add_subplot(rows, columns, index)
-        axes.imshow(picture.detach().cpu(), cmap="gray", vmin=0, vmax=1)
+        axes.imshow(_values(picture, title), cmap="gray", vmin=0, vmax=1)
         axes.set_title(title, fontsize=10)
         axes.set_axis_off()
     return figure

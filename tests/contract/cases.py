@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+lenient = pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
+
 
 @dataclass(frozen=True)
 class Case:

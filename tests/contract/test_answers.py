@@ -8,10 +8,8 @@ import pytest
 import torch
 
 import torchsparse_bayes as tsb
-from tests.contract.cases import each, forms
+from tests.contract.cases import each, forms, lenient
 from tests.problems import distance, seeded, sparse
-
-lenient = pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
 
 
 @forms(random=False)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.contract.cases import CASES, each, forms
+from tests.contract.cases import CASES, each, forms, lenient
 from tests.problems import distance, sparse
 
 READS = ("_local_scalar_dense", "nonzero", "is_nonzero", "equal")
@@ -75,7 +75,7 @@ def test_a_net_never_reads_the_device(case):
 
 
 @each(iterative=True, random=False)
-@pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
+@lenient
 def test_reads_are_rare(case):
     y, A, x = sparse()
     short, long = (tally(case.build(1.0, backend="torch", max_iter=n, tol=1e-14), y, A, x0=x)[0] for n in (1, 21))
@@ -95,11 +95,13 @@ def test_operations_grow_neither_with_the_batch_nor_with_n(case):
 @forms(random=False)
 def test_a_changed_matrix_is_seen(case, make):
     y, A, x = sparse()
-    solver, keywords = make(), case.keywords(x)
+    solver, keywords = make() if make.form == "net" else make(tol=0, max_iter=3), case.keywords(x)
     matrix = torch.nn.Parameter(sparse(seed=1)[1])
     layer = solver.bind(matrix)
     with torch.inference_mode():
         layer(sparse(seed=1)[0], **case.keywords(sparse(seed=1)[2]))
-    matrix.data.copy_(A)
-    with torch.no_grad():
-        assert distance(layer(y, **keywords), solver(y, A, **keywords)) < 1e-12
+    matrix.grad = torch.randn_like(A)
+    for change in (lambda: matrix.data.copy_(A), torch.optim.Adam([matrix], lr=0.01, fused=True).step):
+        change()
+        with torch.no_grad():
+            assert distance(layer(y, **keywords), solver(y, matrix.clone(), **keywords)) < 1e-12

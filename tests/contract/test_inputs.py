@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsparse_bayes as tsb
-from tests.contract.cases import CASES, each, forms
+from tests.contract.cases import CASES, each, forms, lenient
 from tests.problems import Matrix, distance, seeded, sparse
 
 
@@ -142,7 +142,7 @@ def test_a_huge_operator_is_applied_or_refused(case):
 
 
 @forms()
-@pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
+@lenient
 def test_without_validation_a_bad_problem_harms_no_other(case, make):
     y, A, x = sparse(matrices=(3,))
     solver, keywords = make(validate=False), case.keywords(x)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsparse_bayes as tsb
-from tests.contract.cases import each
+from tests.contract.cases import each, lenient
 from tests.problems import distance, sparse
 from torchsparse_bayes.penalties import L1, Group
 from torchsparse_bayes.priors import BernoulliGaussian, BernoulliUniform
@@ -23,8 +23,8 @@ def test_implicit_gradients_agree_with_a_long_unrolling(kind):
         assert distance(implicit, unrolled) < 1e-5
 
 
-@pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
-def test_what_is_stored_for_backward_does_not_grow_with_the_steps():
+@lenient
+def test_implicit_gradients_and_checkpoints_store_less_than_backpropagation():
     y, A, _ = sparse()
 
     def stored(solver):

@@ -30,6 +30,13 @@ def test_format_1_still_opens():
     assert distance(layer(torch.tensor(known["y"])), torch.tensor(known["x"])) < 1e-4
 
 
+@pytest.mark.parametrize("name", json.loads((KEPT / "v1_nets.json").read_text())["x"])
+def test_each_familys_saved_net_still_computes_what_it_did(name):
+    known, net = json.loads((KEPT / "v1_nets.json").read_text()), tsb.load(KEPT / "v1_nets" / f"{name}.safetensors")
+    y, A, x = (torch.tensor(value, dtype=torch.float64) for value in (known["y"], known["A"], known["x"][name]))
+    assert distance(net(y, A), x) < 1e-5
+
+
 def test_parameters_dtypes_and_modes_survive(tmp_path):
     A = torch.nn.Parameter(torch.randn(3, 4, dtype=torch.complex128))
     layer = tsb.Lasso(torch.nn.Parameter(torch.rand(4)), max_iter=7).bind(A).eval()

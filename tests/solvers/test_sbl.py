@@ -211,3 +211,13 @@ def test_sparsa_is_the_lasso_and_reweighting_repeats_it(dtype):
     assert distance(tsb.SpaRSA(0.05)(y, A), first) < 1e-6
     second = tsb.Lasso(0.05 * 0.1 / (first.abs() + 0.1))(y, A)
     assert distance(tsb.SpaRSA(0.05, delta=0.1, rounds=2)(y, A), second) < 1e-6 < distance(first, second)
+
+
+@pytest.mark.parametrize("backend", ["torch", "compiled"])
+def test_full_slots_are_reported_if_a_column_waits(backend, monkeypatch):
+    monkeypatch.setattr(tsb.FastSBL, "_capacity", lambda *_: 2)
+    y = torch.tensor([[3.0, 2, 1, 0], [3, 2, 0, 0]], dtype=torch.float64)
+    with pytest.warns(tsb.ConvergenceWarning, match="1 of 2"):
+        fit = tsb.FastSBL(noise_std=0.1, backend=backend).solve(y, torch.eye(4))
+    assert fit.status.tolist() == [tsb.Status.STALLED, tsb.Status.CONVERGED]
+    assert fit.measure[0] > 10

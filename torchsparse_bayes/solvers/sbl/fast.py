@@ -147,6 +147,27 @@ class FastSBL(SparseBayes):
             run, origin = run.put(won, second.select(better)), lower._where(won, origin)
         return self._run_from(problem, origin) if problem.history or problem.iterates else run
 
+    def _run_from(self, problem: Problem, state: Fit) -> Run:
+        """A problem whose slots are full has converged only if no column outside them would gain."""
+        run = super()._run_from(problem, state)
+        if problem.plain or not readable(run.status):
+            return run
+        most = self._capacity(problem, self._model(problem))
+        full = (run.status == Status.CONVERGED) & ((run.state.variances > 0).sum(-1) >= most)
+        if most == problem.A.shape[-1] or not full.any():
+            return run
+        with torch.no_grad():
+            part, fit = problem.replace(A=problem.A._dense())._select(full), run.state._select(full)
+            model = self._select(full)._model(part)
+            s, q, distinct = slots.left_out(
+                slots.build(model, fit.variances, fit.noise, most), fit.variances, fit.noise
+            )
+            j, _, gain = _best_move(model, fit.variances, s, abs2(q).mean(-2) / s, distinct)
+            gain = like(gain * (fit.variances.gather(-1, j) == 0), problem.y).squeeze(-1)
+        measure = run.measure.index_put((full,), torch.maximum(gain, run.measure[full]))
+        status = run.status.masked_fill(full & (measure > reachable(problem)), Status.STALLED)
+        return run.replace(measure=measure, status=status)
+
     def _score(self, problem: Problem, state: Fit) -> Tensor:
         """The log evidence, less the cost of naming each column."""
         with torch.no_grad():

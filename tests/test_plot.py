@@ -1,0 +1,55 @@
+"""The pictures hold the numbers that they claim to."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import torchsparse_bayes as tsb
+from tests.problems import sparse
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_recovery_shows_one_problem_with_its_bars(dtype):
+    y, A, x = sparse(dtype=dtype)
+    fit = tsb.EMSBL().solve(y, A)
+    points, _, (bars,) = tsb.plot.recovery(fit, x, index=1).axes[0].containers[0]
+    assert np.allclose(points.get_ydata().astype(float), fit.x[1].abs() if dtype.is_complex else fit.x[1])
+    assert np.allclose(np.ptp(np.array(bars.get_segments())[..., 1], axis=1), 4 * fit.variance[1].sqrt())
+    with pytest.raises(ValueError, match="index="):
+        tsb.plot.recovery(fit)
+    with pytest.raises(ValueError, match="truth has shape"):
+        tsb.plot.recovery(fit, y, index=0)
+    with pytest.raises(TypeError, match="solve"):
+        tsb.plot.recovery(fit.x)
+
+
+def test_convergence_is_the_history_above_its_least():
+    y, A, _ = sparse(())
+    fit = tsb.Lasso(0.1).solve(y, A, history=True)
+    assert np.allclose(tsb.plot.convergence({"a": fit}).axes[0].lines[0].get_ydata(), fit.history - fit.history.min())
+    with pytest.raises(ValueError, match="history=True"):
+        tsb.plot.convergence({"a": tsb.Lasso(0.1).solve(y, A)})
+
+
+def test_thresholds_show_the_rule_and_its_penalty():
+    rules, costs = tsb.plot.thresholds({"soft": tsb.penalties.L1(1), "normal": tsb.priors.Gaussian()}).axes
+    t = rules.lines[0].get_xdata()
+    assert np.allclose(rules.lines[1].get_ydata(), t - t.clip(-1, 1))
+    assert np.allclose(rules.lines[2].get_ydata(), t / 2)
+    assert np.allclose(costs.lines[1].get_ydata(), t**2 / 2, atol=1e-3)
+
+
+def test_chains_show_the_draws():
+    y, A, _ = sparse((), m=5, n=4)
+    fit = tsb.GaussianGibbs(n_samples=20, burn_in=2, tol=9.0).solve(y, A)
+    assert np.array_equal(tsb.plot.chains(fit, coefficients=[2]).axes[0].lines[1].get_ydata(), fit.samples[1, :, 2])
+    with pytest.raises(ValueError, match="no samples"):
+        tsb.plot.chains(tsb.Lasso(0.1).solve(y, A))
+
+
+def test_a_missing_extra_is_named_with_its_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match=r'needs matplotlib.*pip install "\.\[examples\]"'):
+        tsb.plot.images({"a": torch.eye(2)})
