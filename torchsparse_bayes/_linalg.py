@@ -43,11 +43,12 @@ def largest_eigenvalue(gram: Tensor) -> Tensor:
     if not torch.compiler.is_exporting():
         return torch.linalg.eigvalsh(gram)[..., -1]
     # ONNX has no factorisations, so an export squares the matrix until only its top direction is left.
-    power = gram
-    for _ in range(22):
-        power = power / nonzero(_trace(power))
+    power, eye = gram, identity(gram.shape[-1], gram)
+    for _ in range(11):
+        power = power / nonzero(_inner(power, eye))
         power = power @ power
-    return (_trace(gram @ power) / nonzero(_trace(power)))[..., 0, 0]
+        power = power @ power
+    return (_inner(power, gram) / nonzero(_inner(power, eye)))[..., 0, 0]
 
 
 def inverse_root(matrix: Tensor) -> Tensor:
@@ -55,15 +56,17 @@ def inverse_root(matrix: Tensor) -> Tensor:
     eye = identity(matrix.shape[-1], matrix)
     if not torch.compiler.is_exporting():
         return torch.linalg.solve_triangular(cholesky(matrix), eye, upper=False)
-    root, inverse = matrix / _trace(matrix), eye
+    trace = _inner(matrix, eye)
+    root, inverse, target = matrix / (2 * trace), eye, 1.5 * eye
     for _ in range(30):  # Newton and Schulz's iteration; enough for a least eigenvalue of 1e-8 of the trace
-        step = (3 * eye - inverse @ root) / 2
+        step = target - inverse @ root
         root, inverse = root @ step, step @ inverse
-    return inverse / _trace(matrix).sqrt()
+    return inverse / trace.sqrt()
 
 
-def _trace(matrix: Tensor) -> Tensor:
-    return (matrix * identity(matrix.shape[-1], matrix)).real.sum((-2, -1), keepdim=True)
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """The trace of a b, for Hermitian matrices."""
+    return (a * b.conj()).real.sum((-2, -1), keepdim=True)
 
 
 class SVD(NamedTuple):

@@ -53,6 +53,11 @@ def eps(x: Tensor) -> float:
     return torch.finfo(real_dtype(x.dtype)).eps
 
 
+def share(x: Tensor) -> float:
+    """Half the number of real parts in an entry, which scales a normal's log density. The SBL paper calls it rho."""
+    return 1.0 if x.is_complex() else 0.5
+
+
 def like(value: Value, reference: Tensor) -> Tensor:
     """Return ``value`` as a tensor of ``reference``'s precision. Real values stay real."""
     is_complex = value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)

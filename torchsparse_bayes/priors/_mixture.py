@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require
-from .._tensors import Value, abs2, eps, like, nonzero, resize, safe_log
+from .._tensors import Value, abs2, eps, like, nonzero, resize, safe_log, share
 from .base import KernelForm, Prepared, Prior, uniform
 
 
@@ -83,8 +83,8 @@ class NormalMixture(Mixture):
         weights, means, stds = self._leading(reference, reference.ndim)
         if len(weights) > 16:  # the constants hold a copy of the batch per component
             return None
-        total, share = stds.square() + noise_std.square(), 1.0 if reference.is_complex() else 0.5
-        return _mixture_mean, [safe_log(weights) - share * total.log(), -share / total, stds.square() / total, means]
+        total, rho = stds.square() + noise_std.square(), share(reference)
+        return _mixture_mean, [safe_log(weights) - rho * total.log(), -rho / total, stds.square() / total, means]
 
     def _reach(self, reference: Tensor) -> Tensor:
         _, means, stds = self._components(reference)

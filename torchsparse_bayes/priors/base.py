@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._part import Part
-from .._tensors import Value, abs2, eps, like, real_dtype, safe_sqrt
+from .._tensors import Value, abs2, eps, like, real_dtype, safe_sqrt, share
 
 Prepared = tuple[Callable[..., Tensor], list[Tensor]]
 
@@ -85,8 +85,7 @@ class Prior(Part):
 
     def _penalty(self, mean: Tensor, t: Tensor, noise_std: Tensor) -> Tensor:
         """The MMSE penalty at the posterior ``mean`` of ``t``."""
-        share = 0.5 if t.is_complex() else 1.0
-        return -abs2(t - mean) / 2 - share * noise_std.square() * self.log_evidence(t, noise_std)
+        return -abs2(t - mean) / 2 - noise_std.square() * self.log_evidence(t, noise_std) / (2 * share(t))
 
     def _moments(self, reference: Tensor) -> tuple[Tensor, Tensor]:
         """The prior's mean and variance: the posterior when the observation says nothing."""
@@ -138,3 +137,10 @@ class Prior(Part):
 
 def uniform(shape: Sequence[int], reference: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.rand(shape, generator=generator, dtype=real_dtype(reference.dtype), device=reference.device)
+
+
+def standard_gamma(
+    concentration: Value, shape: Sequence[int], reference: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    # torch.distributions.Gamma draws the same way, but takes no generator.
+    return torch._standard_gamma(like(concentration, reference).expand(shape), generator)

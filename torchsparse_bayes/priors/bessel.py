@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, require
-from .._tensors import Value, abs2, like, nonzero, resize, widened
+from .._tensors import Value, abs2, like, nonzero, resize, share, widened
 from ._scale import best_ratio, log_bessel_k, log_tricomi
-from .base import Prior
+from .base import Prior, standard_gamma
 
 
 class Rate(NamedTuple):
@@ -23,11 +23,6 @@ class Rate(NamedTuple):
             count = (concentration * (variances > 0)).sum(-1, keepdim=True)
             return (count - 1).relu() / nonzero(variances.sum(-1, keepdim=True))
         return self.top if self.offset is None else self.top / (variances + self.offset)
-
-
-def share(x: Tensor) -> float:
-    """The paper's rho: half the number of real parts in an entry."""
-    return 1.0 if x.is_complex() else 0.5
 
 
 class ScaleMixture(Prior):
@@ -115,16 +110,9 @@ class ScaleMixture(Prior):
         self._require_proper(reference)
         shape = torch.broadcast_shapes(shape, *(tensor.shape for _, tensor in self._tensors()))
         wide = widened(reference)
-        variance = _gamma(self.concentration, shape, wide, generator) / self._draw_rate(shape, wide, generator)
+        variance = standard_gamma(self.concentration, shape, wide, generator) / self._draw_rate(shape, wide, generator)
         normal = torch.randn(shape, generator=generator, dtype=reference.dtype, device=reference.device)
         return normal * like(variance.sqrt(), reference)
-
-
-def _gamma(
-    concentration: Value, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None
-) -> Tensor:
-    # torch.distributions.Gamma draws the same way, but takes no generator.
-    return torch._standard_gamma(like(concentration, reference).expand(shape), generator)
 
 
 class BesselK(ScaleMixture):
@@ -222,4 +210,4 @@ class ThreeLayer(ScaleMixture):
         return concentration > 0, (concentration > 0) * (a * b.log() - log_beta)
 
     def _draw_rate(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
-        return _gamma(self.hyper_concentration, shape, reference, generator) / like(self.hyper_rate, reference)
+        return standard_gamma(self.hyper_concentration, shape, reference, generator) / like(self.hyper_rate, reference)

@@ -1,7 +1,7 @@
 """The democratic distribution (Elvira, Chainais and Dobigeon, 2015)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma, constraints
 
 from .._checks import check_choice, check_count, check_range, require
-from .._tensors import Value, as_tensor, energy, safe_log, working_dtype
-from ..penalties import LInf
-from .base import uniform
+from .._tensors import Value, as_tensor, safe_log, working_dtype
+from ._moves import gibbs_sweep, prior_move
+from .base import standard_gamma, uniform
 
 
 class Democratic(Distribution):
@@ -97,7 +97,7 @@ class Democratic(Distribution):
         unit = 2 * uniform(shape, self.rate, generator) - 1
         place = torch.randint(self.dim, (*shape[:-1], 1), generator=generator, device=unit.device)
         unit = unit.scatter(-1, place, torch.ones_like(unit[..., :1]).copysign(unit.gather(-1, place)))
-        return unit * standard_gamma(self.dim, unit[..., :1], generator) / self.rate.unsqueeze(-1)
+        return unit * standard_gamma(self.dim, (*shape[:-1], 1), unit, generator) / self.rate.unsqueeze(-1)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = (), *, generator: torch.Generator | None = None) -> Tensor:
@@ -121,61 +121,6 @@ class Democratic(Distribution):
         x = self.rate.new_full(self._extended_shape(torch.Size(sample_shape)), self.dim)
         delta, steps = x.new_tensor(16 / self.dim if step_size is None else step_size), []
         for _ in range(check_count("n_steps", n_steps)):
-            x = _gibbs_sweep(x, generator) if method == "gibbs" else _prior_move(x, delta, generator)
+            x = gibbs_sweep(x, generator) if method == "gibbs" else prior_move(x, delta, generator)
             steps.append(x)
         return torch.stack(steps) / self.rate.unsqueeze(-1)
-
-
-def standard_gamma(shape: float, reference: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Gamma(shape, 1) draws like ``reference``. ``torch.distributions.Gamma`` takes no generator."""
-    return torch._standard_gamma(torch.full_like(reference, shape), generator=generator)
-
-
-def draw_entry(others: Tensor, rate: Tensor | float, u: Tensor, v: Tensor) -> Tensor:
-    """One entry given the peak of the ``others``, from two uniform numbers."""
-    signed = 2 * v - 1
-    beyond = signed.sign() * (others - signed.abs().clamp(min=1e-30).log() / rate)
-    return torch.where(u * (1 + rate * others) < 1, beyond, signed * others)
-
-
-def _gibbs_sweep(x: Tensor, generator: torch.Generator | None) -> Tensor:
-    x, (u, v) = x.clone(), uniform((2, *x.shape), x, generator)
-    for n in range(x.shape[-1]):
-        x[..., n] = 0
-        x[..., n] = draw_entry(x.abs().amax(-1), 1.0, u[..., n], v[..., n])
-    return x
-
-
-_UNIT_PEAK = LInf(1.0)
-
-
-def _prior_move(x: Tensor, delta: Tensor, generator: torch.Generator | None) -> Tensor:
-    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        return _UNIT_PEAK(point).unsqueeze(-1), _UNIT_PEAK.prox(point, delta / 2)
-
-    return langevin_move(x, *evaluate(x), evaluate, delta, generator)[0]
-
-
-def langevin_move(
-    x: Tensor,
-    cost: Tensor,
-    centre: Tensor,
-    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
-    delta: Tensor,
-    generator: torch.Generator | None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One Metropolis-Hastings move to ``N(centre, delta)``; ``evaluate`` gives a point's cost and centre.
-
-    Returns the new x, cost and centre, and the probability of acceptance.
-    """
-    z = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
-    trial = centre + delta.sqrt() * z
-    trial_cost, trial_centre = evaluate(trial)
-    log_ratio = cost - trial_cost + _proposal_ratio(x, trial_centre, z, delta)
-    chance = log_ratio.detach().clamp(max=0).exp().nan_to_num(0.0)
-    accept = uniform(chance.shape, x, generator) < chance
-    return trial.where(accept, x), trial_cost.where(accept, cost), trial_centre.where(accept, centre), chance
-
-
-def _proposal_ratio(x: Tensor, trial_centre: Tensor, z: Tensor, delta: Tensor) -> Tensor:
-    return (energy(z) - energy(x - trial_centre) / delta) / 2

@@ -10,8 +10,8 @@ from ..._tensors import nonzero, widened
 from ...core.layer import Layer
 from ...core.loop import Run
 from ...core.problem import Problem
+from ...priors._moves import draw_entry
 from ...priors.base import uniform
-from ...priors.democratic import draw_entry
 from . import conditional, kernel
 from .sampler import Chains, Sampler, SamplerOptions
 

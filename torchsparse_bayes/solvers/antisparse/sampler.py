@@ -15,7 +15,7 @@ from ...core.problem import Problem, State
 from ...core.solution import Status
 from ...core.solver import Options, Solver
 from ...operators import Operator
-from ...priors.democratic import standard_gamma
+from ...priors.base import standard_gamma
 from .diagnostics import effective_size, split_rhat
 
 _BLOCKS = 64  # of each chain, for the diagnostics
@@ -47,7 +47,7 @@ class Hyperprior(NamedTuple):
         """Draw it given a likelihood ``precision^count exp(-precision cost)``."""
         if self.shape is None:
             return self.rate.expand_as(cost)
-        return standard_gamma(self.shape + count, cost, generator) / (self.rate + cost)
+        return standard_gamma(self.shape + count, cost.shape, cost, generator) / (self.rate + cost)
 
     def cost(self, count: float, cost: Tensor) -> Tensor:
         """Minus the logarithm of that likelihood, with the precision integrated out."""

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_choice, require
-from ..._tensors import Value, like, nonzero
+from ..._tensors import Value, like, nonzero, share
 from ...core.implicit import attach
 from ...core.problem import Problem
 from ...core.solver import Options, Solver
-from ...priors.bessel import BesselK, ScaleMixture, ThreeLayer, share
+from ...priors.bessel import BesselK, ScaleMixture, ThreeLayer
 from .model import Fit, Model
 from .prediction import Predictive
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2, energy, eps, nonzero, safe_sqrt, widened
+from ..._tensors import abs2, energy, eps, nonzero, safe_sqrt, share, widened
 from ...core.problem import Problem, State
 from ...operators import Dense
-from ...priors.bessel import Rate, ScaleMixture, share
+from ...priors.bessel import Rate, ScaleMixture
 from .._variances import marginal
 
 
