@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from _problems import print_table, race
+from _problems import device_option, print_table, race
 from fastrvm._sparsebayes_bindings import Likelihood, SparseBayes
 from reproduce_sbl import draw
 from sklearn.linear_model import ARDRegression
@@ -29,18 +29,19 @@ def log_evidence(y: np.ndarray, A: np.ndarray, variances: np.ndarray, noise_std:
     return -(np.linalg.slogdet(2 * np.pi * C)[1] + (y * np.linalg.solve(C, y[..., None])[..., 0]).sum(-1)) / 2
 
 
-def compare(shared: bool) -> None:
+def compare(shared: bool, device: torch.device) -> None:
     y, A, x, noise_std = draw(256, 30, torch.Generator().manual_seed(0), shared=shared)
+    ours = y.to(device), A.to(device)
     y, A = y.numpy(), A.numpy()
     rvm, ard = tsb.FastSBL(tsb.priors.BesselK(1, 0), noise_std=noise_std), ARDRegression(fit_intercept=False)
-    known = race({"Fast-RVM": lambda: rvm(y, A), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 2)
+    known = race({"Fast-RVM": lambda: rvm(*ours).cpu(), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 2)
     # ARDRegression is slow, so it runs with one matrix only, and is timed once.
-    runners = {"FastSBL()": lambda: tsb.FastSBL()(y, A)}
+    runners = {"FastSBL()": lambda: tsb.FastSBL()(*ours).cpu()}
     runners |= {"ARDRegression": lambda: np.stack([ard.fit(A, row).coef_ for row in y])} if shared else {}
     rows = [
-        [name, f"{1e3 * seconds / 256:.2f}", f"{seconds / ours:.1f}", f"{tsb.metrics.nmse_db(answer, x):.1f}"]
+        [name, f"{1e3 * seconds / 256:.2f}", f"{seconds / first:.1f}", f"{tsb.metrics.nmse_db(answer, x):.1f}"]
         for results in (known, race(runners, 1))
-        for ours in [next(iter(results.values()))[0]]
+        for first in [next(iter(results.values()))[0]]
         for name, (seconds, answer) in results.items()
     ]
     title = "One matrix" if shared else "A matrix for each problem"
@@ -50,7 +51,8 @@ def compare(shared: bool) -> None:
 
 
 if __name__ == "__main__":
+    device = device_option(__doc__)
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        compare(shared=True)
-        compare(shared=False)
+        compare(True, device)
+        compare(False, device)

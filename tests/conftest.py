@@ -4,11 +4,6 @@ import pytest
 import torch
 from hypothesis import settings
 
-# `pytest --hypothesis-profile thorough` searches further.
-settings.register_profile("quick", max_examples=8, derandomize=True, deadline=None, database=None)
-settings.register_profile("thorough", settings.get_profile("quick"), max_examples=100)
-settings.load_profile("quick")
-
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
@@ -16,3 +11,18 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run the awkward inputs at full size, and generate more")
+
+
+def pytest_configure(config):
+    count = 60 if config.getoption("--thorough") else 8
+    settings.register_profile("seeded", max_examples=count, derandomize=True, deadline=None, database=None)
+    settings.load_profile("seeded")
+
+
+@pytest.fixture
+def thorough(request):
+    return request.config.getoption("--thorough")

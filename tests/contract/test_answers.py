@@ -85,8 +85,8 @@ def test_falling_short_warns_once_and_leaves_no_trace(case):
 
 
 @each(iterative=True, random=False)
-def test_single_precision_admits_its_limit(case):
-    y, A, _ = sparse(m=400, n=10, dtype=torch.float32)
+def test_single_precision_admits_its_limit(case, thorough):
+    y, A, _ = sparse(m=5000 if thorough else 400, n=30 if thorough else 10, dtype=torch.float32)
     assert distance(case.build(1.0)(y, A), case.build(1.0)(y.double(), A.double())) < max(1e-3, case.agreement)
     with pytest.warns(tsb.ConvergenceWarning):
         assert not case.build(1.0).solve(y, A, tol=1e-12, max_iter=200).converged.any()

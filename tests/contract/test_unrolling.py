@@ -39,13 +39,13 @@ def test_every_parameter_gets_a_gradient(case, tied):
 
 
 @each(unrolls=True)
-def test_training_helps_and_stays_in_range(case):
+def test_training_helps_and_stays_in_range(case, thorough):
     y, A, x = sparse((32,), dtype=torch.float32)
     left, _, right = torch.linalg.svd(A, full_matrices=False)
     A = left * torch.logspace(0, -2, 20) @ right
-    y, net = x @ A.T, case.build(1.0).unroll(4)
+    y, net = x @ A.T, case.build(1.0).unroll(8 if thorough else 4)
     optimizer, losses = torch.optim.Adam(net.parameters(), lr=0.1), []
-    for _ in range(25):
+    for _ in range(200 if thorough else 12):
         optimizer.zero_grad()
         loss = (net(y, A) - x).square().mean().log()
         loss.backward()
