@@ -26,11 +26,30 @@ class LInf(Penalty):
         return (like(self.lam, x) * x.abs().amax(-1, keepdim=True)).squeeze(-1)
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
-        size = v.abs()
+        return lower_peak(v, like(self.lam, v) * like(step, v))
+
+
+def lower_peak(v: Tensor, budget: Tensor, guess: Tensor | None = None) -> Tensor:
+    """The prox of ``budget max|x|``: clip the moduli at the level that takes ``budget`` ``[..., 1]`` off them in all.
+
+    With a ``guess`` at that level, three Newton steps replace the sort, and there is no gradient. They are exact once
+    the guess is close, and otherwise clip too low.
+    """
+    size = v.abs()
+    if guess is None:
         counts = torch.arange(1, v.shape[-1] + 1, dtype=size.dtype, device=v.device)
-        excess = size.sort(descending=True).values.cumsum(-1) - like(self.lam, v) * like(step, v)
-        peak = (excess / counts).amax(-1, keepdim=True).relu()
+        peak = ((size.sort(descending=True).values.cumsum(-1) - budget) / counts).amax(-1, keepdim=True).relu()
+    else:
+        top, room = size.amax(-1, keepdim=True), torch.empty_like(size)
+        peak = guess
+        for _ in range(3):
+            peak = peak.minimum(top)
+            count = torch.ge(size, peak, out=room).sum(-1, keepdim=True)
+            peak = peak + (torch.sub(size, peak, out=room).relu_().sum(-1, keepdim=True) - budget) / count
+        peak = peak.relu()
         if not v.is_complex():
-            return v.clamp(-peak, peak) * (peak > 0)
-        clipped = size > peak
-        return torch.where(clipped, resize(v, torch.where(clipped, size, 1), peak), v * (peak > 0))
+            return torch.minimum(v, peak, out=room).clamp_(min=-peak)
+    if not v.is_complex():
+        return v.clamp(-peak, peak) * (peak > 0)
+    clipped = size > peak
+    return torch.where(clipped, resize(v, torch.where(clipped, size, 1), peak), v * (peak > 0))

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, Gamma, constraints
 
 from .._checks import check_choice, check_count, check_range, require
 from .._tensors import Value, as_tensor, energy, safe_log, working_dtype
-from ..penalties import LInf
+from ..penalties.linf import lower_peak
 from .base import uniform
 
 
@@ -146,12 +146,9 @@ def _gibbs_sweep(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return x
 
 
-_UNIT_PEAK = LInf(1.0)
-
-
 def _prior_move(x: Tensor, delta: Tensor, generator: torch.Generator | None) -> Tensor:
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        return _UNIT_PEAK(point).unsqueeze(-1), _UNIT_PEAK.prox(point, delta / 2)
+        return point.abs().amax(-1, keepdim=True), lower_peak(point, delta / 2)
 
     return langevin_move(x, *evaluate(x), evaluate, delta, generator)[0]
 

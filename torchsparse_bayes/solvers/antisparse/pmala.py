@@ -10,12 +10,10 @@ from ..._tensors import Value, energy
 from ...core.layer import Knob, Layer, Plan
 from ...core.loop import Run
 from ...core.problem import Problem
-from ...penalties import LInf
+from ...penalties.linf import lower_peak
 from ...priors.democratic import langevin_move
 from . import kernel
 from .sampler import Chains, Sampler, SamplerOptions
-
-_PEAK = LInf(1.0)
 
 
 class AntiSparsePMALA(Sampler):
@@ -51,7 +49,7 @@ class AntiSparsePMALA(Sampler):
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
             r = problem.residual(x)
-            centre = _PEAK.prox(x + delta / 2 * precision * problem.A.adjoint(r), layer.threshold * rate * delta / 2)
+            centre = lower_peak(x + delta / 2 * precision * problem.A.adjoint(r), layer.threshold * rate * delta / 2)
             return precision * energy(r) / 2 + rate * self._cost(x), centre
 
         x, (cost, centre), chances = state.position, evaluate(state.position), torch.zeros_like(rate)
