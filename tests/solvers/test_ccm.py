@@ -125,3 +125,18 @@ def test_complex_symbols_are_detected():
     prior = Discrete([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
     x, A = prior.sample((10, 16)), torch.randn(32, 16, dtype=torch.complex64)
     assert distance(tsb.CCM(prior, noise_std=0.3)(x @ A.T + 0.3 * torch.randn(10, 32, dtype=A.dtype), A), x) < 1e-4
+
+
+def test_restarts_share_the_matrices_that_the_batch_shares(monkeypatch):
+    A = (
+        torch.randn(2, 40, 80).double()
+        @ torch.linalg.cholesky(0.9 ** (torch.arange(80.0) - torch.arange(80)[:, None]).abs()).T.double()
+    )
+    x, noise = SPARSE.sample((7, 2, 80)).double(), torch.linspace(0.05, 0.1, 14).view(7, 2, 1)
+    y = tsb.operators.Dense(A)(x) + noise * torch.randn(7, 2, 40)
+    y[:3, 0] = 0  # so that the matrices have unequal numbers of stuck problems
+    solver, shapes, start = tsb.CCM(SPARSE, noise_std=noise), [], tsb.VAMP.start
+    expected = solver(y, A.expand(7, -1, -1, -1))
+    monkeypatch.setattr(tsb.VAMP, "start", lambda self, problem: shapes.append(problem.A.shape) or start(self, problem))
+    assert distance(solver(y, A), expected) < 1e-7
+    assert shapes == [(2, 1, 40, 80)]

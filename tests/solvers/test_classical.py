@@ -144,3 +144,25 @@ def test_a_hard_threshold_has_a_gradient_only_in_a_training_net():
     (net(y, A) - x).square().sum().backward()
     assert (net.raw_threshold.grad != 0).all()
     assert torch.equal(net(y, A), net.eval()(y, A))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("tol", [0, 1e-4])
+@pytest.mark.parametrize(
+    "solver", [tsb.ProximalGradient(L1(0.05)), tsb.ProximalGradient(L1(0.05), accelerate=False), tsb.LLA(MCP(0.1))]
+)
+def test_a_large_batch_takes_the_steps_of_a_small_one(solver, tol, dtype):
+    y, A, x = sparse((70,), dtype=dtype)
+    A, x0, options = A * torch.linspace(0.8, 1.2, 30), x / 2, {"tol": tol, "max_iter": 9000 if tol else 12}
+    whole, part = (solver(y[:n], A, x0=x0[:n], backend="torch", **options) for n in (70, 5))
+    assert distance(whole[:5], part) < 1e-10
+    assert torch.equal(x0, x / 2)
+
+
+def test_adaptive_steps_beat_fista_and_survive_coherent_columns():
+    y, A, _ = sparse((3,), m=60, n=120, k=8, noise=0.02)
+    for matrix in (A, A + A.roll(1, 1) + A.mean(1, keepdim=True)):
+        ours = tsb.Lasso(0.02, backend="torch", tol=1e-6).solve(y, matrix)
+        fista = tsb.Lasso(0.02, gradient="backprop", tol=1e-6).solve(y.clone().requires_grad_(), matrix)
+        assert torch.allclose(ours.objective, fista.objective, rtol=1e-4)
+        assert ours.n_iter.sum() < 0.75 * fista.n_iter.sum()

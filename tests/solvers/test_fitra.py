@@ -53,3 +53,12 @@ def test_the_gradient_follows_the_tuned_lam(target):
     assert torch.allclose(
         (torch.autograd.grad((x * weights).sum(), y)[0] * y).sum(-1), (x * weights).sum(-1), atol=1e-3
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_batch_too_large_to_sort_has_the_same_answers(dtype):
+    y, A, _ = sparse((300,), dtype=dtype)
+    y[0], lam = 0, torch.logspace(0, 1.5, 300, dtype=torch.float64)[:, None]
+    x = tsb.FITRA(lam)(y, A)
+    assert distance(x[::30], tsb.FITRA(lam[::30])(y[::30], A)) < 1e-6
+    assert not x[[0, -1]].any()

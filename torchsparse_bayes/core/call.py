@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import readable, tracing
-from .._tensors import along, nonzero, norm
+from .._tensors import along, energy, nonzero
 from . import inputs
 from .layer import Layer, Plan
 from .loop import Run, iterate
@@ -58,7 +58,7 @@ def call(
             y, x0, bad = _set_aside(y, A, x0, whole)
         max_iter, tol = (plan.n_layers, 0.0) if plan else solver._limits(y, A)
         problem = Problem(
-            y, A, x0, nonzero(norm(y)), whole, tol, max_iter, plan, generator, validate,
+            y, A, x0, nonzero(energy(y)).sqrt(), whole, tol, max_iter, plan, generator, validate,
             solver.backend, history, iterates, progress,
         )  # fmt: skip
         solver.check(problem)

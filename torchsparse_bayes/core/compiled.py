@@ -1,5 +1,6 @@
 """Handing a problem to a kernel. Kernels see a flat batch; an array with a single row serves every problem."""
 
+import cmath
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..kernels.threads import run_rows
 from ..operators import Dense
-from .loop import Run, judge, progress_bar
+from .loop import Run, judge, progress_bar, reachable
 from .problem import Problem, State
 from .solution import Status
 
@@ -19,11 +20,13 @@ if TYPE_CHECKING:
 
 
 def array(value: Tensor) -> np.ndarray:
-    return value.detach().resolve_conj().resolve_neg().contiguous().numpy()
+    return value.contiguous().numpy(force=True)
 
 
 def rows(value: Tensor, problem: Problem, *sizes: int) -> np.ndarray:
     """Broadcast ``value`` to ``[1 or B, *sizes]``, to be read."""
+    if value.ndim == 0:
+        return np.full((1, *sizes), array(value))
     shared = math.prod(value.shape[: max(value.ndim - len(sizes), 0)]) == 1
     batch = (1,) * len(problem.batch) if shared else problem.batch
     return array(value.expand(*batch, *sizes).reshape(-1, *sizes))
@@ -46,6 +49,8 @@ def stack(matrices: Tensor) -> np.ndarray:
 
 def which(A: Dense, problem: Problem) -> np.ndarray:
     """For each problem, the index of its matrix in :func:`stack`."""
+    if A.matrix.ndim == 2:
+        return np.zeros(math.prod(problem.batch), np.int64)
     index = np.arange(math.prod(A.shape[:-2])).reshape(A.shape[:-2])
     return np.broadcast_to(index, problem.batch).flatten()
 
@@ -73,8 +78,11 @@ def launch(
     finally:
         if bar is not None:
             bar.close()
-    final = torch.from_numpy(measure).reshape(problem.batch).to(problem.y_norm.dtype)
-    counts = torch.from_numpy(n_iter).reshape(problem.batch)
+    final = torch.from_numpy(measure.reshape(problem.batch)).to(problem.y_norm.dtype)
+    counts = torch.from_numpy(n_iter.reshape(problem.batch))
+    if measure.max(initial=0) <= problem.tol == reachable(problem) and cmath.isfinite(state.x.sum().item()):
+        # The usual end, where judging each problem would take longer than a small solve.
+        return Run(state, final, torch.full_like(counts, Status.CONVERGED, dtype=torch.int8), counts, "compiled")
     status = judge(solver, problem, state, final)
     # A kernel stops early without converging only when it makes no more progress.
     status = status.masked_fill((status == Status.MAX_ITER) & (counts < problem.max_iter), Status.STALLED)

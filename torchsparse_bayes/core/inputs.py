@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import broadcast, check_finite, check_range
-from .._part import Declared, Part, coerce, own_tensors, rebuild
+from .._part import Declared, Part, coerce, rebuild
 from .._tensors import as_tensor, like, working_dtype
 from ..operators import Dense, Operator
 from ..operators.base import as_matrix
@@ -55,17 +55,15 @@ def prepare(
     A = A if isinstance(A, Operator) else Dense._around(as_matrix(A, "A"))
     batch = _check_shapes(solver, y, A, x0)
     given = {"y": y, **({} if x0 is None else {"x0": x0})}
-    held = [*[("A", tensor) for _, tensor in A._tensors()], *solver._tensors()]
-    for name, tensor in [*given.items(), *held]:
+    in_A = [("A", tensor) for _, tensor in A._tensors()]
+    for name, tensor in [*given.items(), *in_A, *solver._tensors()]:
         if tensor.device != y.device and (tensor.ndim > 0 or tensor.device.type != "cpu"):
             raise ValueError(
                 f"y is on {y.device} but {name} is on {tensor.device}; put them on one device with .to(device)."
             )
     if validate:
-        for name, tensor in given.items():
+        for name, tensor in [*given.items(), *([] if A._is_constant() else in_A)]:
             check_finite(name, tensor, _SKIP)
-        for _, tensor in A._tensors() if not A._is_constant() else ():
-            check_finite("A", tensor, _SKIP)
         _check_values(solver)
     # Hyperparameters and a warm start can make a problem complex, but they do not set its precision.
     others = [*given.values(), *[getattr(part, name) for part in solver._parts() for name in part._declared]]
@@ -115,9 +113,9 @@ def _check_shapes(solver: "Solver", y: Tensor, A: Operator, x0: Tensor | None) -
 
 def _check_hyperparameters(module: nn.Module, n: int, batch: tuple[int, ...]) -> tuple[int, ...]:
     if isinstance(module, Part):
-        for name, value in own_tensors(module).items():
-            declared = module._declared.get(name)
-            if declared is None:
+        for name, declared in module._declared.items():
+            value = getattr(module, name)
+            if not isinstance(value, Tensor):
                 continue
             axis = value.ndim - 1 - declared.event_dims
             sizes = {"coefficient": (1, n), "problem": (1,)}.get(declared.per or "")

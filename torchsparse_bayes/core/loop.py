@@ -101,7 +101,7 @@ def _converge(solver: "Solver", problem: Problem, state: State, record: "_Record
     active = torch.ones(problem.batch, dtype=torch.bool, device=problem.y.device)
     measure = torch.zeros_like(active, dtype=real_dtype(problem.y.dtype))
     n_iter = torch.zeros_like(active, dtype=torch.int64)
-    settled, last_read = state, first
+    settled, last_read, all_active = state, first, True
     for done in range(first + 1, problem.max_iter + 1):
         previous, state = state, solver.step(problem, state, Layer(done - 1))
         record.add(state, previous, active)
@@ -109,12 +109,13 @@ def _converge(solver: "Solver", problem: Problem, state: State, record: "_Record
             continue
         # Problems that have stopped ride along in the batch, and are put back where they were.
         measure = torch.where(active, _measure(solver, problem, state, previous), measure)
-        settled = state = state._where(active, settled)
+        settled = state = state if all_active else state._where(active, settled)
         n_iter = n_iter.masked_fill(active, done)
-        active = (measure > reachable(problem)) & (measure <= solver._diverged_above)
+        active, all_active = (measure > reachable(problem)) & (measure <= solver._diverged_above), False
         if done - last_read < _READ_EVERY or not readable(active):
             continue
         remaining, last_read = int(active.sum()), done
+        all_active = remaining == active.numel()
         if remaining == 0:
             break
         if done < problem.max_iter and 3 * remaining <= 2 * active.numel() and _can_shrink(solver, problem, state):

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from .._tensors import along, nonzero, norm
+from .._tensors import along, energy, nonzero
 from ..operators import Operator
 from .layer import Plan
 
@@ -63,7 +63,7 @@ class Problem:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with these fields changed."""
         if "y" in changes:
-            changes["y_norm"] = nonzero(norm(changes["y"]))
+            changes["y_norm"] = nonzero(energy(changes["y"])).sqrt()
         return dataclasses.replace(self, **changes)
 
     def _select(self, rows: Tensor) -> Self:

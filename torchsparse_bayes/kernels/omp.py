@@ -1,9 +1,11 @@
 """Orthogonal matching pursuit, on the correlations alone (Rubinstein, Zibulevsky and Elad's batch form)."""
 
+import math
+
 import numpy as np
 from numpy import ndarray
 
-from ._vectors import abs2, assign, dot, jit, own, subtract
+from ._vectors import abs2, assign, dot, jit, largest, own, subtract_rows
 
 
 @jit
@@ -15,8 +17,9 @@ def solve(
     """``rows`` is A^H A if ``is_gram``, else the columns; ``targets`` is A^H y."""
     n, most = x.shape[1], index.shape[1]
     basis = np.empty((most, n), x.dtype)  # row k is A^H q_k, with q the chosen columns made orthonormal
-    fit, g = np.empty(most, x.dtype), np.empty(n, x.dtype)
-    weights, scores = np.empty(n, norms.dtype), np.empty(n, norms.dtype)
+    vectors, reals = np.empty((3, n), x.dtype), np.empty((2, n), norms.dtype)
+    g, fit, overlaps, weights, scores = vectors[0], vectors[1], vectors[2], reals[0], reals[1]
+    order = np.empty(most, np.int64)
     for b in range(first, last):
         matrix, norm, k = rows[which[b]], own(norms, b), 0
         assign(g, targets[b])
@@ -25,11 +28,10 @@ def solve(
         while k < most and not stop[0]:
             for i in range(n):
                 scores[i] = abs2(g[i] * weights[i])
-            j, top = 0, scores[0]
-            for i in range(n):
-                if scores[i] > top:
-                    j, top = i, scores[i]
-            measure[b] = np.sqrt(top) / y_norms[b]
+            j, top = 0, largest(scores)
+            while scores[j] < top:
+                j += 1
+            measure[b] = math.sqrt(scores[j]) / y_norms[b]
             if not measure[b] > tol or k >= max_iter:
                 break
             row = basis[k]
@@ -39,15 +41,17 @@ def solve(
                 for i in range(n):
                     row[i] = dot(matrix[i], matrix[j])
             for i in range(k):
-                subtract(row, basis[i, j].conjugate(), basis[i])
+                overlaps[i], order[i] = basis[i, j].conjugate(), i
+            subtract_rows(row, overlaps, basis, order[:k])
             weights[j] = 0
-            if not row[j].real > 10 * eps * norm[j] ** 2:  # the column adds nothing new
+            if not row[j].real > 10 * eps * norm[j] * norm[j]:  # the column adds nothing new
                 continue
-            scale = x.dtype.type(1 / np.sqrt(row[j].real))
+            scale = x.dtype.type(1 / math.sqrt(row[j].real))
+            share = g[j] * scale
             for i in range(n):
                 row[i] *= scale
-            index[b, k], fit[k] = j, g[j] * scale
-            subtract(g, fit[k], row)
+                g[i] -= share * row[i]
+            index[b, k], fit[k] = j, share
             k += 1
             measure[b] = 0.0
         count[b, 0], n_iter[b] = k, max(k, 1)

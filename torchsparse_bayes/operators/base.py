@@ -172,8 +172,10 @@ class Operator(Part):
         return view
 
     def _is_constant(self) -> bool:
+        if any(getattr(part, "_borrowed", False) for part in self._parts()):
+            return False
         trainable = any(isinstance(t, nn.Parameter) or t.requires_grad for _, t in self._tensors())
-        return self._is_library() and not trainable and not any(getattr(p, "_borrowed", False) for p in self._parts())
+        return self._is_library() and not trainable
 
     def _cached(self, name: str, build: Callable[[], T]) -> T:
         if self._cache is None:
@@ -243,6 +245,9 @@ class Dense(Operator):
 
     def adjoint(self, r: Tensor) -> Tensor:
         return _linalg.apply_adjoint(self.matrix, r)
+
+    def _cast(self, dtype: torch.dtype) -> dict[str, Tensor]:
+        return {"matrix": self.matrix.to(dtype)}  # integers too
 
     def _dense(self, user: str = "to_dense") -> "Dense":
         return self._view()

@@ -13,10 +13,10 @@ from ...core.loop import Run
 from ...core.problem import Problem
 from ...core.solution import Status
 from ...core.solver import Options
-from ...penalties import LInf
-from ..classical._proximal import Accelerated, Momentum
+from ...penalties.linf import lower_peak
+from ..classical._proximal import Accelerated, Momentum, relative_gap
 
-_PEAK = LInf(1.0)
+_SORT_BELOW = 2**13  # coefficients in a batch, below which a sort is the quickest way to the peak
 _LOWEST = 1e-4  # the smallest lam that a target may choose, over the one that gives x = 0
 _BISECTIONS = 16
 
@@ -72,7 +72,13 @@ class FITRA(Accelerated):
             )
 
     def _prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return _PEAK.prox(v, self.lam * step)
+        return lower_peak(v, self.lam * step)
+
+    def _shrink(self, problem: Problem, state: Any, z: Tensor, v: Tensor, step: Tensor) -> Any:
+        if problem.plain or torch.is_grad_enabled() or v.numel() < _SORT_BELOW:
+            return super()._shrink(problem, state, z, v, step)
+        # The gap, which decides when to stop, does not rely on each prox being exact.
+        return state.replace(x=lower_peak(v, self.lam * step, state.x.abs().amax(-1, keepdim=True)))
 
     def _penalty(self, x: Tensor) -> Tensor:
         return (self.lam * x.abs().amax(-1, keepdim=True)).squeeze(-1)
@@ -87,7 +93,7 @@ class FITRA(Accelerated):
         slack = self._penalty(state.x).unsqueeze(-1) - scale * inner(state.x, g)
         # With lam = 0 no dual point but the solution's is feasible, so the gradient stands in for the gap.
         flat = (energy(g) * self._step_size(problem)).sqrt() / problem.y_norm
-        gap = ((1 - scale).square() * energy(r) + 2 * slack.abs()) / problem.y_norm.square()
+        gap = relative_gap(problem, r, scale, slack)
         return torch.where((self.lam > 0) & (flat > 0), gap, torch.maximum(flat, 2 * slack / problem.y_norm.square()))
 
     def objective(self, problem: Problem, state: Any) -> Tensor:

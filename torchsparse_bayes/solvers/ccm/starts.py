@@ -19,6 +19,7 @@ from ..classical.vamp import VAMP
 from ..sbl.em import EMSBL
 from ..sbl.fast import FastSBL
 from .learning import first_guess, learned_prior, noise_estimate
+from .subset import Subset
 from .sweep import Sweep
 
 if TYPE_CHECKING:
@@ -80,13 +81,19 @@ def search(solver: "CCM", problem: Problem) -> Run:
     ladder = ("lmmse",) if type(solver.prior) is Gaussian and solver.noise_std is not None else solver._ladder
     quiet = problem.replace(A=problem.A._dense(), history=False, iterates=False)
     trial = quiet.replace(max_iter=min(problem.max_iter, _TRIAL_SWEEPS))
-    origin, best, score = _attempt(solver, trial, ladder[0])
-    doubtful = _looks_stuck(solver, problem, origin, best.state)
+    origin = begin(solver, trial, ladder[0])
+    best = solver._run_from(trial, origin)
+    doubtful, score = _looks_stuck(solver, problem, origin, best.state), torch.zeros_like(best.measure)
     for start in ladder[1:]:
         if not (readable(doubtful) and doubtful.any()):
             break
-        some = trial.replace(progress=False)._select(doubtful)
-        new_origin, new, new_score = _attempt(solver._select(doubtful), some, start, best.state.level[doubtful])
+        some = Subset(solver, trial.replace(progress=False), doubtful)
+        held = best.state._select(doubtful)._select(some.into)
+        if start == ladder[1]:
+            score = score.index_put((doubtful,), _score(some, held))
+        new_origin = begin(some.solver, some.problem, start, held.level)
+        new = some.solver._run_from(some.problem, new_origin)
+        new_origin, new, new_score = new_origin._select(some.back), new.select(some.back), _score(some, new.state)
         gain = (score[doubtful] - new_score).nan_to_num(-torch.inf).masked_fill(score[doubtful].isnan(), torch.inf)
         better = gain > 0.01
         won = doubtful.index_put((doubtful,), better)
@@ -99,20 +106,18 @@ def search(solver: "CCM", problem: Problem) -> Run:
     unfinished = best.status == Status.MAX_ITER
     if problem.max_iter == trial.max_iter or not (readable(unfinished) and unfinished.any()):
         return best
-    rest = quiet.replace(max_iter=problem.max_iter - trial.max_iter, progress=False)._select(unfinished)
-    run = solver._select(unfinished)._run_from(rest, best.state._select(unfinished))
+    rest = Subset(solver, quiet.replace(max_iter=problem.max_iter - trial.max_iter, progress=False), unfinished)
+    run = rest.solver._run_from(rest.problem, best.state._select(unfinished)._select(rest.into)).select(rest.back)
     return best.put(unfinished, run.replace(n_iter=run.n_iter + trial.max_iter))
 
 
-def _attempt(solver: "CCM", problem: Problem, start: str, level: Tensor | None = None) -> tuple[Sweep, Run, Tensor]:
-    """Return the starting state, the run from it, and its score in nats, where lower is better."""
-    origin = begin(solver, problem, start, level)
-    run = solver._run_from(problem, origin)
-    with torch.no_grad():
-        score = solver._free_energy(problem, run.state)
-        if score is None:
-            score = _degrees(problem) * torch.maximum(run.state.level, noise_estimate(problem, run.state)).log()
-    return origin, run, score.squeeze(-1)
+@torch.no_grad()
+def _score(some: Subset, state: Sweep) -> Tensor:
+    """For each of these problems, in nats; lower is better."""
+    score = some.solver._free_energy(some.problem, state)
+    if score is None:
+        score = _degrees(some.problem) * torch.maximum(state.level, noise_estimate(some.problem, state)).log()
+    return score.squeeze(-1)[some.back]
 
 
 def _looks_stuck(solver: "CCM", problem: Problem, origin: Sweep, state: Sweep) -> Tensor:

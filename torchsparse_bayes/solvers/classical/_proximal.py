@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._checks import tracing
 from ..._tensors import energy, inner, nonzero, norm
 from ...core.implicit import attach
 from ...core.layer import Knob, Layer, Plan, matrix_knobs
@@ -13,6 +14,8 @@ from ...core.problem import Problem, State
 from ...core.solver import Solver
 from ...operators import Dense, Operator
 from ...penalties import Penalty
+
+_RESTART_EVERY = 5  # steps between tests for a restart, each of which costs as much as a step without its products
 
 
 class Penalised(Solver):
@@ -64,10 +67,35 @@ class Momentum(State):
     t: Tensor  # FISTA's counter, [..., 1]
 
 
+def next_counter(t: Tensor) -> Tensor:
+    return (1 + (1 + 4 * t.square()).sqrt()) / 2
+
+
+def extrapolate(x: Tensor, previous: Tensor, share: Tensor) -> Tensor:
+    """Return x + share (x - previous)."""
+    return torch.addcmul(x, share, x - previous) if x.is_complex() else torch.lerp(x, previous, -share)
+
+
+def _fuses(problem: Problem, step: Tensor) -> bool:
+    """Whether to fold the step into the matrix and the sums into the products, which spares a large batch's memory."""
+    if problem.plan is not None or torch.is_grad_enabled() or tracing() or type(problem.A) is not Dense:
+        return False
+    return step.ndim == len(problem.batch) == 1 and problem.batch[0] >= max(problem.A.shape[0], 64)
+
+
+def relative_gap(problem: Problem, r: Tensor, scale: Tensor, slack: Tensor) -> Tensor:
+    """The duality gap over ``|y|^2 / 2`` for a penalty that is a norm, at the dual point ``scale * r``.
+
+    ``slack`` is the penalty of x less the inner product of A x with that point.
+    """
+    return ((1 - scale).square() * energy(r) + 2 * slack.abs()) / problem.y_norm.square()
+
+
 class Accelerated(Penalised):
     """Proximal gradient steps with Beck and Teboulle's momentum, restarted when it points uphill."""
 
     accelerate = True
+    _shrink_reads_z = False
 
     def start(self, problem: Problem) -> Any:
         x = problem.initial()
@@ -76,13 +104,19 @@ class Accelerated(Penalised):
     def step(self, problem: Problem, state: Any, layer: Layer) -> Any:
         z, t = state.x, state.t
         if self.accelerate:
-            t = (1 + (1 + 4 * t.square()).sqrt()) / 2
-            z = torch.addcmul(z, layer.get("momentum") * (state.t - 1) / t, z - state.previous)
+            t = next_counter(t)
+            z = extrapolate(z, state.previous, layer.get("momentum") * (state.t - 1) / t)
         step = self._step_size(problem) * layer.step
-        v = torch.addcmul(z, step, layer._adjoint(problem.A, problem.residual(z)))
+        restarts = self.accelerate and not problem.plain and (layer.index + 1) % _RESTART_EVERY == 0
+        if _fuses(problem, step):
+            matrix = problem.A._dense().matrix
+            add = z.addmm_ if self.accelerate and not (restarts or self._shrink_reads_z) else z.addmm
+            v = add(problem.y.addmm(z, matrix.T, alpha=-1), matrix.conj() * step)
+        else:
+            v = torch.addcmul(z, step, layer._adjoint(problem.A, problem.residual(z)))
         new = self._shrink(problem, state, z, v, step * layer.threshold)
-        if self.accelerate and not problem.plain:
-            t = torch.where(inner((z - new.x) / step, new.x - state.x) > 0, 1, t)
+        if restarts:
+            t = torch.where(inner((z - new.x).div_(step), new.x - state.x) > 0, 1, t)
         return new.replace(previous=state.x, t=t)
 
     def _shrink(self, problem: Problem, state: Any, z: Tensor, v: Tensor, step: Tensor) -> Any:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._tensors import eps, nonzero
@@ -32,24 +33,26 @@ def sweep(solver: Solver, problem: Problem, state: Any, lam: Tensor, *concave: T
         return iterate(solver, problem, state)
     from ...kernels import lasso
 
-    A, n = problem.A._dense(), problem.A.shape[-1]
-    is_gram = compiled.gram_pays(A, problem, 15)
-    # A zero column cannot be swept, and its coefficient is zero.
-    x = compiled.fresh(state.x * (A._column_norms() > 0))
+    A, (m, n) = problem.A._dense(), problem.A.shape[-2:]
+    is_gram = compiled.gram_pays(A, problem, 15 if m > n else 3)
+    x, shapes = compiled.fresh(state.x), np.empty((0, 2, n))
+    if concave:
+        shapes = compiled.rows(
+            torch.stack(torch.broadcast_tensors(*torch.atleast_1d(concave)), -2).double(), problem, 2, n
+        )
     return compiled.launch(
         solver,
         problem,
         lasso.solve,
         state.replace(x=x),
         compiled.flat(x, problem),
-        compiled.stack(A._gram() if is_gram else A._columns()),
+        compiled.stack(A._gram() if is_gram else A.matrix),
         compiled.which(A, problem),
         compiled.flat(A.adjoint(problem.y) if is_gram else problem.y, problem),
         is_gram,
-        compiled.rows(column_norms(problem), problem, n),
-        compiled.flat(problem.y_norm.squeeze(-1).double(), problem),
-        *(compiled.rows(value, problem, n) for value in (lam, *(concave or (lam, lam)))),
-        bool(concave),
+        compiled.flat(problem.y_norm, problem)[:, 0].astype(np.float64),
+        compiled.rows(lam.double(), problem, n),
+        shapes,
         reachable(problem),
         problem.max_iter,
         eps(x),

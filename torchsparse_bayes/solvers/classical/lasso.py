@@ -5,20 +5,22 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._tensors import Value, energy, eps, inner, nonzero, soft
+from ..._tensors import Value, eps, inner, nonzero, soft
+from ...core.layer import Layer
 from ...core.loop import Run
 from ...core.problem import Problem
 from ...core.solver import Options
-from . import _sweeps
-from ._proximal import Accelerated
+from . import _adaptive, _sweeps
+from ._proximal import Accelerated, relative_gap
 
 
 class Lasso(Accelerated):
     """Minimise ``|y - A x|^2 / 2 + sum(lam |x|)``. scikit-learn's ``alpha`` is ``lam / M``.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. ``lam`` is a number, ``[N]`` weights
-    (zeros included), or ``[..., 1]`` for one per problem. The kernel is coordinate descent; the torch path, ``tol=0``
-    and the unrolled net are FISTA. The measure is the duality gap over ``|y|^2 / 2``.
+    (zeros included), or ``[..., 1]`` for one per problem. The kernel is coordinate descent; ``tol=0`` and the unrolled
+    net are FISTA, and the torch path is FISTA with adaptive steps. The measure is the duality gap over
+    ``|y|^2 / 2``.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.Lasso(1.0)(torch.tensor([3.0, 0.5]), torch.eye(2))
@@ -41,20 +43,23 @@ class Lasso(Accelerated):
     def _separable(self) -> bool:
         return True
 
+    def step(self, problem: Problem, state: Any, layer: Layer) -> Any:
+        if problem.plain or torch.is_grad_enabled():
+            return super().step(problem, state, layer)
+        return _adaptive.step(self, problem, state, layer.index)
+
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         """The gap to the residual, scaled to be dual feasible; or, if larger, an unpenalised column's cosine."""
-        r = problem.residual(state.x)
-        g, reach = problem.A.adjoint(r), _sweeps.column_norms(problem) * problem.y_norm
-        pull, rounding = g.abs(), eps(g) * reach
-        free = self.lam <= rounding
-        binding = ~free & (pull > self.lam)
-        scale = torch.where(binding, self.lam / nonzero(pull), 1).amin(-1, keepdim=True)
+        r = state.residual if isinstance(state, _adaptive.Paced) else problem.residual(state.x)
+        g, norms = problem.A.adjoint(r), _sweeps.column_norms(problem)
+        pull, cost, rounding = g.abs() / norms, self.lam / norms, eps(g) * problem.y_norm
+        penalised = (cost - rounding).relu().sign()  # as numbers, which multiply much faster than a mask selects
+        held, x = pull * penalised, state.x * penalised
+        scale = 1 / (held / nonzero(cost)).amax(-1, keepdim=True).clamp(min=1)
         # Without this allowance a weight near rounding level would hold the gap open for good.
-        lenient = torch.where(binding, (self.lam + rounding) / nonzero(pull), 1).amin(-1, keepdim=True).clamp(max=1)
-        x = state.x * ~free
-        slack = self._penalty(x).unsqueeze(-1) - scale * inner(x, g)
-        gap = ((1 - lenient).square() * energy(r) + 2 * slack.abs()) / problem.y_norm.square()
-        return torch.maximum(gap, (free * pull / reach).amax(-1, keepdim=True))
+        lenient = 1 / (held / (cost + rounding)).amax(-1, keepdim=True).clamp(min=1)
+        gap = relative_gap(problem, r, lenient, self._penalty(x).unsqueeze(-1) - scale * inner(x, g))
+        return torch.maximum(gap, (pull - held).amax(-1, keepdim=True) / problem.y_norm)
 
     def _kernel_obstacle(self, problem: Problem) -> str | None:
         return _sweeps.obstacle(problem)

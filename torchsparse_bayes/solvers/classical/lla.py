@@ -34,6 +34,8 @@ class LLA(Accelerated):
     tensor([5., 0.])
     """
 
+    _shrink_reads_z = True
+
     def __init__(self, penalty: Penalty, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         check_type("penalty", penalty, Penalty, "tsb.penalties.SCAD(0.1)")

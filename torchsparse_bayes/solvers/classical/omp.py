@@ -54,7 +54,7 @@ class OMP(Solver):
         require(self.n_nonzero <= n, "n_nonzero", self.n_nonzero, f"at most A's {n} columns")
 
     def start(self, problem: Problem) -> Pursuit:
-        x = torch.zeros_like(problem.initial())
+        x = problem.y.new_zeros(*problem.batch, problem.A.shape[-1])
         index = x.new_zeros(*problem.batch, min(self.n_nonzero, problem.A.shape[-2]), dtype=torch.int64)
         return Pursuit(x, index, torch.zeros_like(index[..., :1]))
 
@@ -110,11 +110,10 @@ class OMP(Solver):
         return None
 
     def _run_kernel(self, problem: Problem, state: Pursuit) -> Run:
-        from ...kernels import omp
+        from ...kernels import omp  # it writes in the state, which `start` has just made
 
         A = problem.A._dense()
         is_gram = compiled.gram_pays(A, problem, self.n_nonzero)
-        state = state._map(compiled.fresh)
         run = compiled.launch(
             self,
             problem,
