@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from .._tensors import energy
-from ..penalties import LInf
+from ..penalties.linf import lower_peak
 from .base import uniform
-
-PEAK = LInf(1.0)
 
 
 def draw_entry(others: Tensor, rate: Tensor | float, u: Tensor, v: Tensor) -> Tensor:
@@ -29,7 +27,7 @@ def gibbs_sweep(x: Tensor, generator: torch.Generator | None) -> Tensor:
 
 def prior_move(x: Tensor, delta: Tensor, generator: torch.Generator | None) -> Tensor:
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        return PEAK(point).unsqueeze(-1), PEAK.prox(point, delta / 2)
+        return point.abs().amax(-1, keepdim=True), lower_peak(point, delta / 2)
 
     return langevin_move(x, *evaluate(x), evaluate, delta, generator)[0]
 
