@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ._vectors import abs2, assign, dot, jit, own, subtract
+from ._vectors import abs2, assign, dot, helper, jit, own, subtract, subtract_each
 
 FIXED, THREE_LAYER, LEARNED = range(3)  # the rate is top, top / (variance + offset), or fitted to all variances
 
 
-@jit
+@helper
 def best_ratio(t: float, h: float, k: float, rho: float) -> float:
     c2, c1 = 2 * h + rho + k, h + rho + 2 * k - rho * t
     if k == 0 and h == 0:
@@ -32,22 +32,18 @@ def best_ratio(t: float, h: float, k: float, rho: float) -> float:
     return max(x, 0.0)
 
 
-@jit
+@helper
 def combine(e: ndarray, u: ndarray, rows: ndarray, count: int) -> None:
     """e = sum of u[p] rows[p]. Four rows at a time spare most of the stores."""
     for i in range(len(e)):
         e[i] = 0
     for p in range(0, count - 3, 4):
-        ua, ub, uc, ud = u[p], u[p + 1], u[p + 2], u[p + 3]
-        for i in range(len(e)):
-            e[i] += ua * rows[p, i] + ub * rows[p + 1, i] + uc * rows[p + 2, i] + ud * rows[p + 3, i]
+        subtract_each(e, (-u[p], -u[p + 1], -u[p + 2], -u[p + 3]), (rows[p], rows[p + 1], rows[p + 2], rows[p + 3]))
     for p in range(count - count % 4, count):
-        ua = u[p]
-        for i in range(len(e)):
-            e[i] += ua * rows[p, i]
+        subtract(e, -u[p], rows[p])
 
 
-@jit
+@helper
 def move(work: tuple, count: int, p: int, old: float, new: float, precision: float) -> None:
     """Take slot p's variance from ``old`` to ``new``. A column that joins is already in the last slot."""
     index, rows, sigma, mean, S, Q, power, u, e = work
@@ -64,9 +60,9 @@ def move(work: tuple, count: int, p: int, old: float, new: float, precision: flo
             u[q] = sigma[p, q].conjugate()
         d = (new - old) / (sigma[p, p].real * (old - new) + old * new)
     for q in range(count):
-        factor = d * u[q]
-        for r in range(count):
-            sigma[q, r] += factor * u[r].conjugate()
+        e[q] = u[q].conjugate()
+    for q in range(count):
+        subtract(sigma[q, :count], -d * u[q], e)
     combine(e, u, rows, count)
     for i in range(len(S)):
         e[i] *= precision
@@ -83,7 +79,7 @@ def move(work: tuple, count: int, p: int, old: float, new: float, precision: flo
             power[i] += abs2(seen[i])
 
 
-@jit
+@helper
 def rebuild(work: tuple, count: int, variances: ndarray, targets: ndarray, norms: ndarray, precision: float) -> None:
     """Start empty and add the columns again, which costs no more than a factorisation."""
     index, _, _, _, S, Q, power, _, _ = work
@@ -96,7 +92,7 @@ def rebuild(work: tuple, count: int, variances: ndarray, targets: ndarray, norms
         move(work, p + 1, p, 0.0, variances[index[p]], precision)
 
 
-@jit
+@helper
 def enter(work: tuple, p: int, j: int, matrix: ndarray, is_gram: bool, norms: ndarray, column: ndarray) -> None:
     """Put column j, and its products with all columns, in slot p."""
     work[0][p], row = j, work[1][p]
@@ -110,7 +106,7 @@ def enter(work: tuple, p: int, j: int, matrix: ndarray, is_gram: bool, norms: nd
             row[i] = row[i].conjugate() * (1 / norms[i] if norms[i] > 0 else 0.0)
 
 
-@jit
+@helper
 def vacate(work: tuple, p: int, last: int) -> None:
     """Move the last slot into slot p."""
     index, rows, sigma, mean = work[:4]
@@ -123,7 +119,7 @@ def vacate(work: tuple, p: int, last: int) -> None:
         mean[snapshot, p] = mean[snapshot, last]
 
 
-@jit
+@helper
 def next_noise(work: tuple, count: int, variances: ndarray, targets: ndarray, energy: float, degrees: int) -> float:
     index, rows, sigma, mean = work[:4]
     spare, explained = float(degrees), 0.0
@@ -138,7 +134,7 @@ def next_noise(work: tuple, count: int, variances: ndarray, targets: ndarray, en
     return (energy - explained / len(mean)) / max(spare, 1e-3)
 
 
-@jit
+@helper
 def best_move(
     work: tuple, count: int, variances: ndarray, bars: ndarray, candidates: ndarray,
     ks: ndarray, tops: ndarray, offsets: ndarray, form: int, rho: float, floor: float,

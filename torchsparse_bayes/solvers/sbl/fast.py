@@ -182,7 +182,7 @@ class FastSBL(SparseBayes):
 
         model, n = self._model(problem), problem.A.shape[-1]
         A, (top, offset), most = model.centred, model.rate, self._capacity(problem, model)
-        is_gram = compiled.gram_pays(A, problem, most // 3)
+        is_gram = compiled.gram_pays(A, problem, most // 10)
         targets = (model.y.conj() @ A.matrix).conj() / nonzero(model.norms).unsqueeze(-2)
         mean, variances, noise = torch.zeros_like(targets), compiled.fresh(state.variances), compiled.fresh(state.noise)
         per_column = (model.norms, 1 - model.concentration, *(model.norms if v is None else v for v in (top, offset)))
