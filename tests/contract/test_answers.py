@@ -86,7 +86,8 @@ def test_falling_short_warns_once_and_leaves_no_trace(case):
 
 @each(iterative=True, random=False)
 def test_single_precision_admits_its_limit(case, thorough):
-    y, A, _ = sparse(m=5000 if thorough else 400, n=30 if thorough else 10, dtype=torch.float32)
+    m, n = (5000, 30) if thorough else (400, 10)
+    y, A, _ = sparse(m=m, n=n, dtype=torch.float32, noise=0.2 / m**0.5)
     assert distance(case.build(1.0)(y, A), case.build(1.0)(y.double(), A.double())) < max(1e-3, case.agreement)
     with pytest.warns(tsb.ConvergenceWarning):
         assert not case.build(1.0).solve(y, A, tol=1e-12, max_iter=200).converged.any()
