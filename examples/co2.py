@@ -10,7 +10,7 @@ import torchsparse_bayes as tsb
 def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
     series = co2.load_pandas().data.co2
     series = series.iloc[:400] if small else series
-    spectrum = tsb.spectral.estimate(series.index, series, detrend=2, unit="years", fmax=3.5)
+    spectrum = tsb.spectral.estimate(series.index, series, detrend=2, unit="years")
     print(f"{series.count()} weeks measured, {series.isna().sum()} missing\n{spectrum}")
 
     folder.mkdir(parents=True, exist_ok=True)

@@ -9,8 +9,9 @@ from scipy.signal import lombscargle
 import torchsparse_bayes as tsb
 from tests.problems import distance
 from torchsparse_bayes.penalties import L1, Group, HardRidge
-from torchsparse_bayes.spectral import _dictionary, _tuning, estimate
+from torchsparse_bayes.spectral import _dictionary, _estimate, _scoring, _tuning, estimate
 
+METHODS = ["gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp", "periodogram"]
 STEPS = np.arange(1.0, 101)
 TWO = [(0.1234, 3.0, 0.5), (0.3117, 1.5, -2.0)]
 
@@ -52,16 +53,20 @@ def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, 
     found = estimate(t, series(t), method="periodogram", polish=False)
     expected = lombscargle(t, series(t), 2 * np.pi * found.grid.numpy(), normalize=True, floating_mean=True)
     assert np.allclose(found.periodogram**2 / (2 * series(t).var()), expected, atol=1e-9)
-    dictionary = _dictionary.Dictionary(torch.tensor(t), found.grid, 2)
-    columns, x = dictionary.columns(torch.arange(len(found.grid))), torch.randn(2 * len(found.grid)).double()
-    assert distance(dictionary.operator(x), x @ columns) < 1e-10
-    assert np.allclose(columns.square().mean(-1), 1)
+    dictionary = _dictionary.Dictionary([torch.tensor(t)], [found.grid], 2)
+    for dictionary in (dictionary, _dictionary.Dictionary([torch.tensor(t)], [found.grid - 0.2001], 0, parts=2)):
+        columns, A = dictionary.columns(torch.arange(len(found.grid))[None])[0], dictionary.standardised(torch.float64)
+        x, r = torch.randn(A.shape[1]).double(), torch.randn(A.shape[0]).double()
+        assert distance(A(x), x @ columns) < 1e-9
+        assert distance(A.adjoint(r), columns @ r) < 1e-9
+        assert np.allclose(columns.square().mean(-1), 1)
 
 
 @pytest.mark.parametrize(("rule", "relaxation"), [("hard-ridge", 1.0), ("soft", 1.5)])
 def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation):
-    dictionary = _dictionary.Dictionary(torch.tensor(STEPS[:53]), torch.arange(1.0, 21).double() / 100, 0)
-    X, y = dictionary.columns(torch.arange(8, 16)).T, dictionary.detrend(torch.tensor(series(STEPS[:53], noise=2)))
+    dictionary = _dictionary.Dictionary([torch.tensor(STEPS[:53])], [torch.arange(1.0, 21).double() / 100], 0)
+    X = dictionary.columns(torch.arange(8, 16)[None])[0].T
+    y, n = dictionary.detrend(torch.tensor(series(STEPS[:53], noise=2, runs=(1,))))[0], dictionary.n
     x0, tuning = 0.1 * torch.randn(16).double(), _tuning.Tuning(rule=rule, relaxation=relaxation)
     path, ridge, lam = _tuning.fit_path((X.T @ X)[None], (y @ X)[None], x0[None], tuning)
     eta = ridge.T / torch.linalg.matrix_norm(X, 2) ** 2
@@ -78,7 +83,7 @@ def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation):
 
     error, cost = torch.tensor([by_hand(x != 0, float(r)) for x, r in zip(path[0], ridge[0], strict=True)]).T
     for variance, expected in ((None, 53 * error.log() + cost), (torch.tensor([2.0]), 2 * error + cost)):
-        scores = _tuning.score_path(X.T[None], y[None], path[..., :8] != 0, ridge, variance)[0, 1:]
+        scores = _scoring.score_path(X.T[None], y[None], n, path[..., :8] != 0, ridge, variance)[0, 1:]
         assert distance(scores[scores.isfinite()], expected[scores.isfinite()]) < 1e-7
         assert scores.min() == pytest.approx(expected.min())
 
@@ -90,7 +95,7 @@ def test_the_papers_signal_is_resolved_without_polishing():
     assert sum(sorted(found[k].frequencies.tolist()) == tones for k in range(20)) >= 12
 
 
-@pytest.mark.parametrize("method", ["gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp", "periodogram"])
+@pytest.mark.parametrize("method", METHODS)
 def test_every_method_finds_two_tones(method):
     t, lines = STEPS[:40], [(0.125, 3.0, 0.5), (0.3, 2.5, -2.0)]
     y, options = series(t, lines, 0.1), {"method": method, "frequencies": np.arange(1, 21) / 40}
@@ -98,6 +103,39 @@ def test_every_method_finds_two_tones(method):
     assert polished.count == 2
     for found in (plain, polished):
         assert np.allclose(torch.stack([found.frequencies, found.amplitudes, found.phases], -1)[:2], lines, rtol=0.12)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_complex_series_have_lines_of_either_sign(method):
+    t, lines = np.delete(STEPS[:26], [3, 11]), [(-0.125, 3.0, 0.5), (0.3, 2.0, -2.0)]
+    noise = np.random.default_rng(0).standard_normal((24, 2)) @ [0.05, 0.05j]
+    y = sum(a * np.exp(1j * (2 * np.pi * f * t + phase)) for f, a, phase in lines) + (2 - 1j) + noise
+    options = {"method": method, "frequencies": np.arange(-19, 21) / 40}
+    plain, polished = estimate(t, y, polish=False, **options), estimate(t, y, **options)
+    assert polished.count == 2
+    for found in (plain, polished):
+        assert np.allclose(torch.stack([found.frequencies, found.amplitudes, found.phases], -1)[:2], lines, rtol=0.15)
+    assert distance(polished.predict(t), torch.tensor(y - noise)) < 0.02
+    assert float(polished.noise_std) == pytest.approx(0.05 * 2**0.5, rel=0.3)
+
+
+def test_a_complex_tone_meets_its_bound_and_turns_with_y():
+    t = np.arange(64.0)
+    y = 2 * np.exp(2j * np.pi * 0.4993 * t) + np.random.default_rng(0).standard_normal((64, 2)) @ [0.1, 0.1j]
+    found, turned = estimate(t, y), estimate(t, y * np.exp(0.7j))
+    bound = (6 * float(found.noise_std) ** 2 / (4 * 64 * (64**2 - 1))) ** 0.5 / (2 * np.pi)  # Rife and Boorstyn
+    assert found.count == 1
+    assert float(found.frequency_errors) == pytest.approx(bound, rel=0.03)
+    assert abs(float(found.frequencies) - 0.4993) < 3 * bound
+    assert distance(turned.predict(t), found.predict(t) * np.exp(0.7j)) < 1e-6
+
+
+def test_screening_widens_when_equal_lines_hide_each_other():
+    tones = np.arange(3, 48, 4) / 100
+    y = series(STEPS, [(f, 1, 7 * k * k) for k, f in enumerate(tones)], 0.02)
+    found = estimate(STEPS, y, frequencies=np.arange(1, 50) / 100, polish=False, keep=1)
+    assert np.allclose(found.frequencies[:12].sort().values, tones)
+    assert estimate(STEPS, series(STEPS, [], 1), polish=False, keep=3).count == 0
 
 
 def test_screening_widens():
@@ -154,6 +192,23 @@ def test_each_series_of_a_batch_stands_alone():
 
 
 @pytest.mark.parametrize("polish", [False, True])
+def test_series_with_their_own_times_and_gaps_are_one_batch(polish, monkeypatch):
+    t = np.stack([uneven(70, span) for span in (70, 66, 90, 70)])
+    y = np.stack([series(row) + 0.1 * row for row in t])
+    y[1, :9] = y[3, 40:42] = np.nan
+    alone = [estimate(*pair, detrend=1, polish=polish) for pair in zip(t, y, strict=True)]
+    solve, sizes = _estimate._solve, []
+    monkeypatch.setattr(_estimate, "_solve", lambda *given: sizes.append(len(given[1])) or solve(*given))
+    together = estimate(t, y, detrend=1, polish=polish)
+    assert sizes == [4]
+    for k, expected in enumerate(alone):
+        assert_same(together[k], expected)
+        assert distance(together[k].predict(STEPS), expected.predict(STEPS)) < 1e-5
+        for name in ("periodogram", "frequency_errors", "noise_std"):
+            assert distance(getattr(together[k], name), getattr(expected, name)) < 1e-5
+
+
+@pytest.mark.parametrize("polish", [False, True])
 def test_no_spike_at_half_the_sampling_rate_and_no_line_in_a_constant(polish):
     t, options = np.delete(STEPS, [4, 50]), {"frequencies": np.linspace(0, 0.5, 101), "polish": polish}
     assert estimate(t, series(t, runs=(4,)), **options).frequencies.max() < 0.4
@@ -175,7 +230,7 @@ def test_noise_has_no_lines_and_rounding_adds_none():
     ("change", "message"),
     [
         ({"y": np.ones(99)}, "one time per value"),
-        ({"y": STEPS * 1j}, "complex"),
+        ({"t": STEPS * 1j}, "t must be real"),
         ({"y": np.full(100, np.inf)}, "y must be finite"),
         ({"y": np.full((2, 100), np.nan)}, "Series 0 has 0 distinct times"),
         ({"y": torch.ones(100, requires_grad=True)}, "requires a gradient"),
@@ -194,5 +249,5 @@ def test_real_series():
     datasets = pytest.importorskip("statsmodels.datasets")
     spots, co2 = datasets.sunspots.load_pandas().data, datasets.co2.load_pandas().data.co2
     assert estimate(spots.YEAR, spots.SUNACTIVITY).periods[0] == pytest.approx(11.0, abs=0.05)
-    periods = estimate(co2.index, co2, detrend=2, unit="years", fmax=3.5).periods
+    periods = estimate(co2.index, co2, detrend=2, unit="years").periods
     assert periods[periods < 5][:2].tolist() == pytest.approx([1.0, 0.5], abs=1e-3)

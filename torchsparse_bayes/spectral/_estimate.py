@@ -11,14 +11,15 @@ from .._checks import broadcast, check_choice, check_count, check_range, require
 from .._tensors import as_tensor, eps, nonzero
 from ..core.solution import warn
 from ._baselines import METHODS, baseline
-from ._dictionary import Dictionary, default_grid
+from ._batching import batches
+from ._dictionary import Dictionary, as_parts, default_grid
 from ._polish import Polisher
 from ._series import read_times, read_values
 from ._spectrum import LINES, Spectrum
 from ._tuning import Tuning, gist
 
 _MOST_LINES = 100
-_CHUNK = 2**16  # samples and frequencies in the series that are solved together
+_FIRST_LINES = 25  # that polishing takes from a method other than GIST
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ def estimate(
 
     Args:
         t: Times ``[N]`` or ``[..., N]``, at any spacing and in any order: numbers, dates, or a pandas index.
-        y: Real values ``[..., N]``. A sample whose time or value is NaN or masked is left out.
+        y: Values ``[..., N]``. A sample whose time or value is NaN or masked is left out. The lines of a complex
+            series are ``amplitude exp(j (2 pi frequency t + phase))``, with frequencies of either sign.
         frequencies: The grid ``[D]`` to search. By default it runs from ``1 / span`` in steps of a fifth of that.
         method: "gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp" (basis pursuit) or "periodogram".
         polish: Whether to move the method's lines off the grid, and then add, drop and swap lines while BIC falls.
@@ -63,7 +65,7 @@ def estimate(
         max_lines: The most lines to return. Without it polishing stops at 100, with a warning.
         cutoff: The least amplitude of an unpolished line. The default is 1% of the strongest for the methods that
             do not choose their own lines, which are all but "gist" and "periodogram".
-        keep: How many frequencies GIST's screening keeps at first. It doubles while they are all chosen.
+        keep: How many frequencies GIST's screening keeps at first. It doubles while all are chosen, or none.
         rule: GIST's threshold rule.
         criterion: "log" scores GIST's fits by ``N log SCV + DF log N``; "linear" by the paper's ``SCV + DF log N``,
             which suits noise of variance one only.
@@ -100,65 +102,72 @@ def estimate(
             f"t has shape {list(times.shape)} but y has shape {list(values.shape)}; "
             "give one time per value, with each series along the last axis."
         )
-    grid = None if frequencies is None else _read_grid(frequencies).to(values.device)
+    grid = None if frequencies is None else _read_grid(frequencies, values.is_complex()).to(values.device)
     batch, n = broadcast("t", times.shape[:-1], values.shape[:-1]), values.shape[-1]
     require(n > 0, "y", list(values.shape), "a series with samples in it, not of that shape")
     times, values = (v.to(values.device).expand(*batch, n).reshape(-1, n) for v in (times, values))
-    # Missing samples sort last, and series with the same times then share one dictionary.
+    # Missing samples sort last, where they are padding.
     times, order = times.masked_fill(times.isnan() | values.isnan(), torch.inf).sort(stable=True)
-    values, parts = values.gather(-1, order), []
-    patterns, which = times.unique(dim=0, return_inverse=True) if len(times) else (times, times)
+    values, parts = values.gather(-1, order).masked_fill(times.isinf(), 0), 1 + values.is_complex()
+
+    def grid_of(row: int, known: Tensor) -> Tensor:
+        if len(known.unique()) < detrend + 5:
+            raise ValueError(
+                f"{f'Series {row}' if batch else 'The series'} has {len(known.unique())} distinct times "
+                f"with a value; a line and a trend of degree {detrend} need at least {detrend + 5}."
+            )
+        return default_grid(known, fmax, values.is_complex()) if grid is None else grid
+
+    # The other methods, and progressive screening, count the rows or columns of their matrix.
+    pad, solved, last = method in ("gist", "periodogram") and not progressive, [], None
     with torch.no_grad(), torch.autocast(values.device.type, enabled=False):
-        for number, pattern in enumerate(patterns):
-            rows, known = (which == number).nonzero().squeeze(-1), pattern[pattern.isfinite()]
-            if len(known.unique()) < detrend + 5:
-                raise ValueError(
-                    f"{f'Series {int(rows[0])}' if batch else 'The series'} has {len(known.unique())} distinct times "
-                    f"with a value; a line and a trend of degree {detrend} need at least {detrend + 5}."
-                )
-            dictionary = Dictionary(known, default_grid(known, fmax) if grid is None else grid, detrend)
-            for chunk in rows.split(min(max(_CHUNK // (len(known) + len(dictionary.grid)), 1), 128)):
-                parts.append((chunk, _solve(dictionary, values[chunk, : len(known)], settings)))
-    spectrum = _assemble(parts, batch, values.device, unit)
+        for rows, knowns, grids in batches(times, grid_of, parts, pad):
+            if len(knowns) > 1 or knowns[0] is not last:
+                dictionary = Dictionary(knowns, grids, detrend, parts, least=float(grid is None))
+            last = knowns[0] if len(knowns) == 1 else None
+            solved.append((rows, _solve(dictionary, as_parts(values[rows, : max(map(len, knowns))]), settings)))
+    spectrum = _assemble(solved, batch, values, unit)
     if polish and max_lines is None and (spectrum.count >= _MOST_LINES).any():
         warn(f"estimate stopped at {_MOST_LINES} lines; raise max_lines, or detrend if the noise is not white.")
     return spectrum
 
 
-def _read_grid(frequencies: Any) -> Tensor:
+def _read_grid(frequencies: Any, signed: bool) -> Tensor:
     grid = as_tensor(frequencies, "frequencies").detach()
-    check_range("frequencies", grid, "nonnegative")
-    if grid.ndim != 1 or not (grid > 0).any():
-        raise ValueError(f"frequencies must be a vector with a positive entry, got shape {list(grid.shape)}.")
-    return grid[grid > 0].double().unique()  # zero is the mean, which is always fitted
+    check_range("frequencies", grid, "real" if signed else "nonnegative")
+    if grid.ndim != 1 or not grid.any():
+        raise ValueError(f"frequencies must be a vector with an entry that is not zero, got shape {list(grid.shape)}.")
+    # Zero is the mean, which is always fitted. It stays within a signed grid, to keep the steps even.
+    return (grid if signed else grid[grid > 0]).double().unique()
 
 
 def _solve(dictionary: Dictionary, values: Tensor, settings: _Settings) -> dict[str, Tensor]:
-    """The fields of the Spectrum of series ``[B, N]`` that share their times."""
-    raw, n, grid = values.double(), dictionary.n, dictionary.grid
-    y = dictionary.detrend(raw - raw.mean(-1, keepdim=True))
-    scale, rounding = y.square().mean(-1, keepdim=True).sqrt(), eps(values) * raw.abs().amax(-1, keepdim=True)
+    """The fields of the Spectrum of series ``[B, N]``, laid out as their dictionary is."""
+    raw, n, grid = values.double(), dictionary.n, dictionary.grid.expand(len(values), -1)
+    y = dictionary.detrend(dictionary.detrend(raw))  # twice, as a large mean leaves its rounding behind
+    scale, rounding = dictionary.mean(y.square()).sqrt().unsqueeze(-1), eps(values) * raw.abs().amax(-1, keepdim=True)
     varies = scale > rounding * (4 if values.dtype == torch.float64 else 1)
     y, scale = y * varies / nonzero(scale), nonzero(scale)
-    pull = dictionary.standardised(y.dtype).adjoint(y) / n
+    pull = dictionary.standardised(y.dtype).adjoint(y) / n.unsqueeze(-1)
     periodogram = 2**0.5 * torch.hypot(*pull.chunk(2, -1))
 
     if settings.method == "gist":
         x = gist(dictionary, y, scale, values.dtype, settings.tuning)
     else:
         x = baseline(settings.method, dictionary, y, pull)
-    sizes, spare = torch.hypot(*x.chunk(2, -1)), n - len(dictionary.basis)
+    sizes, spare = torch.hypot(*x.chunk(2, -1)), n - dictionary.n_trend
     if settings.polish:
         floor = torch.where(varies, rounding / scale, 1).clamp(min=1e-6 if eps(values) < 1e-10 else 1e-4)
-        polisher = Polisher(dictionary, min(settings.max_lines or _MOST_LINES, spare // 4))
-        lines, x, errors = polisher.polish(y, sizes, floor)
+        most = settings.max_lines or _MOST_LINES
+        first = most if settings.method == "gist" else _FIRST_LINES
+        lines, x, errors = Polisher(dictionary, most).polish(y, sizes, floor, first)
         sizes = torch.hypot(*x.chunk(2, -1))
     else:
         chooses = settings.method in ("gist", "periodogram")
         least = (0 if chooses else 0.01) * sizes.amax(-1, keepdim=True)
         sizes = sizes * (sizes > (least if settings.cutoff is None else settings.cutoff / scale))
-        lines = grid.expand(len(y), -1)
-        errors = 2**0.5 / (2 * math.pi * dictionary.elapsed.norm() * nonzero(sizes))
+        lines = grid
+        errors = 2**0.5 / (2 * math.pi * dictionary.elapsed.norm(dim=-1, keepdim=True) * nonzero(sizes))
 
     count = (sizes > 0).sum(-1).clamp(max=settings.max_lines or sizes.shape[-1])
     sizes, order = sizes.topk(int(count.max()))
@@ -167,25 +176,25 @@ def _solve(dictionary: Dictionary, values: Tensor, settings: _Settings) -> dict[
     for parts in zip(*(v.split(64, -1) for v in (lines, a * scale, b * scale)), strict=True):
         rest -= (torch.cat(parts[1:], -1).unsqueeze(-2) @ dictionary.waves(parts[0])).squeeze(-2)
     freedom = (spare - (3 if settings.polish else 2) * count).clamp(min=1)
-    noise_std = dictionary.detrend(rest).norm(dim=-1) / freedom.double().sqrt()
+    noise_std = dictionary.detrend(rest).norm(dim=-1) / freedom.sqrt()
     return {
         "count": count,
         "frequencies": lines,
         "amplitudes": sizes * scale,
         "frequency_errors": errors * noise_std.unsqueeze(-1) / scale,
-        "noise_std": noise_std,
-        "grid": grid.expand(len(y), -1),
+        "noise_std": noise_std * dictionary.parts**0.5,
+        "grid": grid,
         "periodogram": periodogram * scale,
         "_centred_phases": torch.atan2(-b, a).masked_fill(sizes == 0, 0),
         "_trend": dictionary.trend(rest),
         "_origin": dictionary.origin.expand(len(y)),
-        "_span": torch.full_like(noise_std, dictionary.span),
-        "_grid_size": torch.full_like(count, len(grid)),
+        "_span": dictionary.span.expand(len(y)),
+        "_grid_size": dictionary.size.expand(len(y)),
     }
 
 
 def _assemble(
-    parts: list[tuple[Tensor, dict[str, Tensor]]], batch: tuple[int, ...], device: torch.device, unit: str | None
+    parts: list[tuple[Tensor, dict[str, Tensor]]], batch: tuple[int, ...], values: Tensor, unit: str | None
 ) -> Spectrum:
     """Put each part's rows in their places, padded with zeros."""
     fields = {}
@@ -193,7 +202,8 @@ def _assemble(
         vector = name in (*LINES, "grid", "periodogram", "_trend")
         width = max((part[name].shape[-1] for _, part in parts), default=0) if vector else 1
         dtype = torch.int64 if name in ("count", "_grid_size") else torch.float64
-        whole = torch.zeros(math.prod(batch), width, dtype=dtype, device=device)
+        dtype = torch.complex128 if name == "_trend" and values.is_complex() else dtype
+        whole = torch.zeros(math.prod(batch), width, dtype=dtype, device=values.device)
         for rows, part in parts:
             value = part[name] if vector else part[name].unsqueeze(-1)
             whole[rows, : value.shape[-1]] = value

@@ -41,16 +41,14 @@ def read_times(t: Any, unit: str | None) -> tuple[Tensor, str | None]:
 
 
 def read_values(y: Any) -> Tensor:
-    """Return real values, with NaN for the missing ones."""
+    """Return the values, with NaN for the missing ones."""
     if hasattr(y, "to_numpy") and np.asarray(y).dtype == object:
         y = y.to_numpy(dtype=float, na_value=np.nan)
     values = as_tensor(y if isinstance(y, Tensor) else _filled(y), "y")
-    if values.is_complex():
-        raise ValueError("estimate takes real series, but y is complex; use GIST on Sinusoids(t, f, complex=True).")
     if values.requires_grad and torch.is_grad_enabled():
         raise ValueError("y requires a gradient, but choosing lines has none; detach it, or use GIST(...).unroll(n).")
     require(~values.isinf(), "y", values, "finite (NaN marks a missing sample)")
-    return values.to(working_dtype(values.dtype))
+    return values.to(working_dtype(values.dtype)).resolve_conj()
 
 
 def _filled(values: Any) -> np.ndarray:

@@ -22,6 +22,7 @@ class Spectrum:
     """The model ``trend(t) + sum(amplitudes * cos(2 pi frequencies t + phases))`` of each series, in float64.
 
     Lines come strongest first. In a batch they are padded with zeros, and ``spectrum[i]`` is one series without them.
+    A complex series has ``exp(j ...)`` for the cosine, and frequencies and periods of either sign.
 
     Attributes:
         count: ``[...]``, the number of lines.
@@ -64,7 +65,7 @@ class Spectrum:
     @property
     def periods(self) -> Tensor:
         """``[..., K]``, in units of time."""
-        return (self.frequencies > 0) / nonzero(self.frequencies)
+        return (self.frequencies != 0) / nonzero(self.frequencies)
 
     def predict(self, t: Any) -> Tensor:
         """Return the lines plus the trend at times ``[T]`` or ``[..., T]``, of the kind that were fitted."""
@@ -72,7 +73,8 @@ class Spectrum:
         broadcast("t", times.shape[:-1], self.count.shape)
         elapsed = times - self._origin.unsqueeze(-1)
         angles = 2 * math.pi * self.frequencies.unsqueeze(-1) * elapsed.unsqueeze(-2)
-        lines = self.amplitudes.unsqueeze(-1) * (angles + self._centred_phases.unsqueeze(-1)).cos()
+        angles = angles + self._centred_phases.unsqueeze(-1)
+        lines = self.amplitudes.unsqueeze(-1) * ((1j * angles).exp() if self._trend.is_complex() else angles.cos())
         trend = self._trend.unsqueeze(-1) * powers(elapsed / self._span.unsqueeze(-1), self._trend.shape[-1])
         values = lines.sum(-2) + trend.sum(-2)
         return values if times.ndim else values.squeeze(-1)

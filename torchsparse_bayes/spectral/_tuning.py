@@ -1,6 +1,5 @@
 """The paper's pipeline: screen, fit a path of thresholds, and choose among them by selective cross-validation."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +16,11 @@ from ..operators import Dense, Operator
 from ..solvers.gist._relaxed import Relaxed
 from ..solvers.gist.screening import Screening
 from ._dictionary import Dictionary
+from ._scoring import could_beat_nothing, score_path
 
 _STEPS, _TOL = 200, 1e-4  # the paper's limits, on standardised data
-_RIDGES, _THRESHOLDS, _FOLDS = (1e-4, 1e-3, 1e-2, 1e-1), 60, 5
-_WIDEST = 200  # groups, beyond which screening does not widen by itself
-_SCORE_ENTRIES = 2**22
+_RIDGES, _THRESHOLDS = (1e-4, 1e-3, 1e-2, 1e-1), 60
+_FIRST, _WIDEST = 25, 200  # groups that screening keeps at first, and when it has widened by itself
 _CACHED = 200  # screened groups, over all the series whose paths are fitted together
 
 
@@ -46,6 +45,9 @@ class _PairScreening(Screening):
     def _sizes(self, xi: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         cos, sin = xi.chunk(2, -1)
         return torch.addcmul(cos * cos, sin, sin), lambda values: torch.cat([values, values], -1)
+
+    def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
+        return norm(state.xi - previous.xi) + state.narrowing  # the paper's, as the data are standardised
 
 
 class _Path(Solver):
@@ -100,63 +102,47 @@ def fit_path(gram: Tensor, target: Tensor, x0: Tensor, tuning: Tuning) -> tuple[
     return x.mT, ridge * tau2, lam
 
 
-def score_path(columns: Tensor, y: Tensor, support: Tensor, ridge: Tensor, variance: Tensor | None) -> Tensor:
-    """SCV-BIC ``[B, 1 + fits]`` of the empty support, then of ridge regression on each of ``support`` ``[B, fits, m]``.
-
-    ``columns`` is ``[B, 2 m, N]``. The criterion is linear if y's own ``variance`` ``[B]`` is given, else logarithmic.
-    A fit that repeats the one before it, or that cannot be the best, scores infinity.
-    """
-    n, total = y.shape[-1], y.square().sum(-1)
-
-    def score(series: Tensor, error: Tensor, freedom: Tensor | float) -> Tensor:
-        error = error.maximum(1e-14 * total[series])
-        return (n * error.log() if variance is None else error * variance[series]) + freedom * math.log(n)
-
-    gram, pull = columns @ columns.mT, apply(columns, y)
-    fresh = torch.ones_like(support[..., 0])
-    fresh[:, 1:] = (support[:, 1:] != support[:, :-1]).any(-1) | (ridge[:, 1:] != ridge[:, :-1])
-    sizes, scores = support.sum(-1), y.new_full((len(y), 1 + support.shape[1]), torch.inf)
-    scores[:, 0] = score(torch.arange(len(y), device=y.device), total, 0.0)
-    # Fold k holds samples k, k + 5, ...; samples of zeros even the folds out.
-    folds, values = (torch.nn.functional.pad(v, (0, -n % _FOLDS)).unflatten(-1, (-1, _FOLDS)).mT for v in (columns, y))
-    for size in sizes[fresh & (sizes > 0)].unique().tolist():
-        each = 2 * size * (n + 4 * _FOLDS * size)
-        for places in (fresh & (sizes == size)).nonzero().split(max(_SCORE_ENTRIES // each, 1)):
-            series, fit = places.unbind(-1)
-            index = support[series, fit].repeat(1, 2).nonzero()[:, 1].view(-1, 2 * size)
-            load = ridge[series, fit] + 1e-10 * n  # without a ridge, neighbouring columns are dependent
-            whole = gram[series[:, None], index].gather(-1, index.unsqueeze(1).expand(-1, 2 * size, -1))
-            whole.diagonal(dim1=-2, dim2=-1).add_(load.unsqueeze(-1))
-            inverse, target = torch.linalg.inv(whole), pull[series[:, None], index]
-            x = (inverse * target.unsqueeze(-2)).sum(-1)
-            freedom = 2 * size - load * inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
-            # No fold's held-out error is below its error in the whole fit, which rules most supports out.
-            least = total[series] - (x * (target + load.unsqueeze(-1) * x)).sum(-1)
-            hopeful = score(series, least, freedom) < scores.amin(-1)[series]
-            series, fit, index, whole, target, freedom = (
-                v[hopeful] for v in (series, fit, index, whole, target, freedom)
-            )
-            held, seen = folds[series[:, None], index].transpose(1, 2), values[series].unsqueeze(-1)
-            x = torch.linalg.solve(whole.unsqueeze(1) - held @ held.mT, target[:, None, :, None] - held @ seen)
-            scores[series, 1 + fit] = score(series, (seen - held.mT @ x).square().sum((1, 2, 3)), freedom)
-    return scores
-
-
-def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning, keep: int = 0) -> Tensor:
+def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning) -> Tensor:
     """Return plain coefficients ``[B, 2 D]`` for series ``y`` that were detrended and divided by ``scale``."""
-    n, d = dictionary.n, len(dictionary.grid)
-    keep = min(keep or tuning.keep or min(25, max(n // 4, 1)), d)
-    A = dictionary.standardised(dtype)
-    screening = _PairScreening(
-        keep,
-        relaxation=tuning.relaxation,
-        progressive=tuning.progressive,
-        tol=_TOL * max(float(A.norm()) / n**0.5, 1.0),
-    )
-    screening.max_iter = _STEPS + screening._narrowing_steps(d)
-    screened = run(screening, y.to(dtype), A)
+    n, d = dictionary.n.long().expand(len(y)), dictionary.searched.sum(-1)
+    keep = ((n // 4).clamp(1, _FIRST) if tuning.keep is None else torch.full_like(n, tuning.keep)).minimum(d)
+    x, waiting = y.new_zeros(len(y), 2 * dictionary.grid.shape[-1]), torch.ones_like(n, dtype=torch.bool)
+    doubtful = ~waiting  # whether a narrower screen gave no line
+    while waiting.any():
+        width = int(keep[waiting].min())
+        rows = (waiting & (keep == width)).nonzero().squeeze(-1)
+        own = dictionary if len(rows) == len(y) else dictionary.select(rows)
+        x[rows], chosen = _choose(own, y[rows], scale[rows], dtype, tuning, width, doubtful[rows])
+        # Many lines of one size can hide each other, so that a few of them seem no better than none.
+        doubtful[rows] = (chosen == 0) & (y[rows] != 0).any(-1)
+        widest = torch.where(doubtful, n // 4, n // 2).minimum(d).clamp(max=_WIDEST)[rows]
+        waiting[rows] = ((chosen == width) | doubtful[rows]) & (widest > width)
+        keep[rows] = widest.clamp(max=2 * width)
+    return dictionary.plain(x)
+
+
+def _screen(dictionary: Dictionary, y: Tensor, tuning: Tuning, keep: int) -> tuple[Tensor, Tensor]:
+    """The places ``[B, 2 keep]`` of the columns that survive, and their coefficients."""
+    screening = _PairScreening(keep, relaxation=tuning.relaxation, progressive=tuning.progressive, tol=_TOL)
+    screening.max_iter = _STEPS + screening._narrowing_steps(dictionary.grid.shape[-1])
+    screened = run(screening, y, dictionary.standardised(y.dtype))
     index = screened.kept.nonzero()[:, 1].view(len(y), 2 * keep)
-    columns, x0 = dictionary.columns(index[:, :keep]), screened.x.gather(-1, index)
+    return index, screened.x.gather(-1, index)
+
+
+def _choose(
+    dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning, keep: int, doubtful: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The best fit within one screen, and how many frequencies it holds."""
+    index, x0 = _screen(dictionary, y.to(dtype), tuning, keep)
+    columns, n = dictionary.columns(index[:, :keep]), dictionary.n.expand(len(y))
+    x, chosen = y.new_zeros(len(y), 2 * dictionary.grid.shape[-1]), torch.zeros_like(index[:, 0])
+    rows = torch.arange(len(y), device=y.device)
+    if doubtful.any():  # most of these are noise, which is spared a wide path
+        rows = rows[~doubtful | could_beat_nothing(columns, y, n, x0)]
+        columns, y, n, x0, index, scale = (v[rows] for v in (columns, y, n, x0, index, scale))
+    if not len(rows):
+        return x, chosen
 
     # Every series' path is one batch. On a CPU a few series at a time stay in the cache.
     together = max(_CACHED // keep, 1) if y.device.type == "cpu" else len(y)
@@ -165,11 +151,8 @@ def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, t
     path, ridge, _ = (torch.cat(parts) for parts in zip(*fits, strict=True))
     support = (path != 0).unflatten(-1, (2, keep)).any(-2)
     variance = None if tuning.criterion == "log" else scale.square().squeeze(-1)
-    best = score_path(columns, y, support, ridge, variance).argmin(-1)
-    rows, found = torch.arange(len(y), device=y.device), best > 0
-    x = dictionary.plain(y.new_zeros(len(y), 2 * d).scatter(-1, index, path[rows, best - 1].double() * found[:, None]))
-
-    full, wider = found & support[rows, best - 1].all(-1), min(2 * keep, n // 2, d, _WIDEST)
-    if wider > keep and full.any():
-        x[full] = gist(dictionary, y[full], scale[full], dtype, tuning, wider)
-    return x
+    best = score_path(columns, y, n, support, ridge, variance, dictionary.parts).argmin(-1)
+    each, found = torch.arange(len(y), device=y.device), best > 0
+    x[rows.unsqueeze(-1), index] = path[each, best - 1].double() * found.unsqueeze(-1)
+    chosen[rows] = support[each, best - 1].sum(-1) * found
+    return x, chosen
