@@ -117,12 +117,15 @@ def ridge_by_svd(matrix: Tensor, factors: SVD, r: Tensor, ridge: Tensor) -> Tens
 
 
 def conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor], b: Tensor, max_iter: int, *, stop_early: bool = True
+    multiply: Callable[[Tensor], Tensor], b: Tensor, max_iter: int, *, stop_early: bool = True, exact: bool = False
 ) -> Tensor:
-    """Solve a Hermitian positive semi-definite system for each vector of ``b``, to rounding level."""
+    """Solve a Hermitian positive semi-definite system for each vector of ``b``, to rounding level.
+
+    ``exact`` stores the residuals to keep them orthogonal, so that M steps solve M equations whatever the condition.
+    """
     scale = nonzero(norm(b)).detach()
     x, r = torch.zeros_like(b), b / scale
-    direction, size = r, energy(r)
+    direction, size, seen = r, energy(r), r.unsqueeze(-2)
     for k in range(max_iter):
         active = size > (4 * eps(b)) ** 2
         if stop_early and k % 8 == 7 and readable(active) and not active.any():
@@ -132,6 +135,9 @@ def conjugate_gradients(
         active = active & (curvature > 0)
         length = active * size / torch.where(active, curvature, 1)
         x, r = x + length * direction, r - length * product
+        if exact:
+            r = r - ((seen.conj() * r.unsqueeze(-2)).sum(-1, keepdim=True) * seen).sum(-2)
+            seen = torch.cat([seen, (active * r / nonzero(norm(r))).unsqueeze(-2)], -2)
         previous, size = size, energy(r)
         direction = r + active * size / torch.where(active, previous, 1) * direction
     return x * scale
