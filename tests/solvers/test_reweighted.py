@@ -30,15 +30,17 @@ def test_spice_solves_its_linear_programme():
     A = A * torch.linspace(0.5, 2, 30)
     weights = torch.cat([A.norm(dim=0), torch.ones(20)])
     best = least_l1(weights.numpy(), np.hstack([A.numpy(), np.eye(20)]), y.numpy())
-    solution = tsb.SPICE(tol=1e-4).solve(y, A)
-    assert float(solution.objective) == pytest.approx(float(weights @ best.abs()), rel=2e-3)
-    assert distance(solution.x, best[:30]) < 0.03
+    solution = tsb.SPICE().solve(y, A)
+    assert float(solution.objective) == pytest.approx(float(weights @ best.abs()), rel=1e-7)
+    assert distance(solution.x, best[:30]) < 1e-5
+    assert 1 < tsb.SPICE(tol=0, max_iter=200).solve(y, A).objective / solution.objective < 1.01
+    assert tsb.SPICE()(y, A, x0=1.0 * (best[:30] == 0))[best[:30] != 0].abs().max() == 0
 
 
 def test_slim_ends_at_basis_pursuit_by_either_route():
     y, A, _ = sparse((), noise=0.1)
     assert distance(tsb.SLIM(tol=1e-4)(y, A), least_l1(np.ones(30), A.numpy(), y.numpy())) < 0.02
-    assert distance(*(tsb.SLIM(cg_steps=n, tol=0, max_iter=4)(y, A) for n in (40, None))) < 1e-8
+    assert distance(*(tsb.SLIM(0.5, cg_steps=n)(y, A) for n in (20, None))) < 1e-8
 
 
 def test_lzaf_ends_at_least_squares_on_the_true_support():
@@ -46,14 +48,19 @@ def test_lzaf_ends_at_least_squares_on_the_true_support():
     assert distance(tsb.LZAF(noise_std=0.05)(y, A), tsb.SupportOracle()(y, A, support=x != 0)) < 1e-4
 
 
-def test_spice_gradients():
-    y, A, _ = sparse((), m=5, n=1, k=1, noise=0.3)
-    y.requires_grad_()
-    assert torch.autograd.gradcheck(lambda y: tsb.SPICE(tol=0, max_iter=4)(y, A), y)
-    # Its answer here passes through one sample.
-    x = tsb.SPICE(tol=1e-9)(y, A)
-    exact = torch.nn.functional.one_hot((y - A @ x).abs().argmin(), 5) / A[:, 0]
-    assert distance(torch.autograd.grad(x.sum(), y)[0], exact) < 1e-3
+def test_spice_has_the_gradient_of_its_linear_programme_even_at_a_loose_tolerance():
+    y, A, _ = sparse(())
+    whole, seen = torch.cat([A, torch.eye(20)], 1), y.clone().requires_grad_()
+    basis = least_l1(np.ones(50), whole.numpy(), y.numpy()).abs() > 1e-12
+    exact = torch.linalg.solve(whole[:, basis].T, (torch.arange(50) < 30).double()[basis])
+    assert distance(torch.autograd.grad(tsb.SPICE(tol=1e-3)(seen, A).sum(), seen)[0], exact) < 1e-6
+    assert torch.autograd.gradcheck(lambda y: tsb.SPICE(tol=0, max_iter=4)(y, A), seen, fast_mode=True)
+
+
+def test_paired_spice_agrees_with_the_papers_steps_and_with_finite_differences():
+    (y, A, _), solver = sparse((), m=12, n=8, noise=0.2), tsb.SPICE(paired=True)
+    assert distance(solver(y, A), solver(y, A, tol=0, max_iter=400)) < 1e-2
+    assert torch.autograd.gradcheck(lambda y: solver(y, A), y.requires_grad_(), eps=1e-4, rtol=1e-2, fast_mode=True)
 
 
 def test_pairs_need_an_even_real_problem():

@@ -36,7 +36,7 @@ class SLIM(Reweighting):
     Args:
         q: Above 0 and at most 1; smaller is sparser.
         cg_steps: If given, each step takes this many conjugate-gradient steps and no factorisation, so A may be
-            matrix-free. With too few it does not settle; once the noise has fallen to nothing it can need 3 M.
+            matrix-free. M steps equal a factorisation; with far fewer it may not settle, and then says so.
             The columns of a large operator are taken to have one norm, and it is best given a float64 y.
         paired: As for :class:`IAA`.
 
@@ -84,7 +84,9 @@ class SLIM(Reweighting):
         def covariance(u: Tensor) -> Tensor:
             return A.forward(weights * A.adjoint(u)) + noise * u
 
-        u = u + conjugate_gradients(covariance, problem.y / level - covariance(u), self.cg_steps, stop_early=False)
+        # The condition number reaches 1e10, at which plain conjugate gradients leave errors that x then cycles on.
+        left, steps = problem.y / level - covariance(u), min(self.cg_steps, u.shape[-1])
+        u = u + conjugate_gradients(covariance, left, steps, stop_early=False, exact=True)
         return Dual((level * weights * A.adjoint(u)).to(state.x.dtype), u.to(state.x.dtype))
 
     def extras(self, problem: Problem, state: Dual) -> dict[str, Tensor]:

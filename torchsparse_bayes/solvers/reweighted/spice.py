@@ -3,15 +3,20 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ..._tensors import abs2, safe_sqrt
+from ..._checks import readable
+from ..._tensors import abs2, safe_sqrt, widened
 from ...core.layer import Layer
 from ...core.problem import Problem, State
+from ...operators import Operator
 from .._variances import marginal
 from ._base import Reweighting
+from ._interior import Programme
 
 _FLOOR = 1e-10  # of each sample's variance
+_FINE, _FINISHING_STEPS = 1e-9, 100  # the gap at which a gradient is taken, and the most steps to reach it
 
 
 @dataclass(frozen=True)
@@ -20,35 +25,83 @@ class Covariance(State):
     noise: Tensor  # [..., M]
 
 
+@dataclass(frozen=True)
+class Central(State):
+    u: Tensor  # [..., M], the dual
+    variances: Tensor  # [..., N + M], the coefficients' and then the samples'
+    length: Tensor  # [..., 1], of the last step
+
+
 class SPICE(Reweighting):
     """Minimise ``sum(|y - A x|) + sum(|a_k| |x_k|)``, by fitting a variance to each coefficient and each sample.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; ``a_k`` is a column. There is nothing to tune. A zero in
-    ``x0`` stays zero. ``paired`` is as for :class:`IAA`. The measure is the last step's length, relative to y; the
-    steps shrink slowly, so x can be much further than that from the minimum.
+    ``x0`` stays zero. ``paired`` is as for :class:`IAA`.
+
+    ``tol=0`` takes the paper's multiplicative steps. Those can rest for thousands of steps short of the minimum, so
+    otherwise it takes interior-point steps on the same variances, and the measure is the relative duality gap.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.SPICE()(torch.full((4,), 3.0), torch.ones(4, 1)).round(decimals=2)
     tensor([3.])
     """
 
-    default_max_iter = 5000
-    default_tol = (1e-5, 1e-5)
+    default_tol = (1e-6, 1e-8)
 
-    def start(self, problem: Problem) -> Covariance:
+    def _limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
+        tol = super()._limits(y, A)[1]
+        return self.max_iter or (5000 if tol == 0 else 200), tol
+
+    def _programme(self, problem: Problem) -> Programme:
+        matrix, y = map(widened, self._normalised(problem))
+        if problem.x0 is not None:
+            matrix = matrix * (self._power(problem, problem.x0) > 0).unsqueeze(-2)
+        return Programme(matrix / y.shape[-1] ** 0.5, y, self._pooled, self.paired)
+
+    def _coefficients(self, problem: Problem, z: Tensor) -> Tensor:
+        return self._restored(problem, z[..., : problem.A.shape[-1]] / problem.A.shape[-2] ** 0.5)
+
+    def _centre(self, problem: Problem) -> Central:
+        x, u = torch.zeros_like(problem.initial()), torch.zeros_like(widened(problem.y))
+        variances = u.real.new_ones(*u.shape[:-1], x.shape[-1] + u.shape[-1])
+        return Central(x, u, variances, variances[..., :1] / 2)
+
+    def start(self, problem: Problem) -> Covariance | Central:
+        if not problem.plain:
+            return self._centre(problem)
         x = self._first(problem)
         return Covariance(x, self._power(problem, x), abs2(problem.y / self._level(problem)))
 
-    def step(self, problem: Problem, state: Covariance, layer: Layer) -> Covariance:
+    def step(self, problem: Problem, state: Covariance | Central, layer: Layer) -> Covariance | Central:
+        if isinstance(state, Central):
+            programme = self._programme(problem)
+            u, variances, length = programme.step(state.u, state.variances, state.length)
+            return Central(self._coefficients(problem, variances * programme.correlate(u)), u, variances, length)
         noise = state.noise.clamp(min=_FLOOR)
         u, Q, _, _ = marginal(*self._normalised(problem), state.variances, noise)
         variances = state.variances * safe_sqrt(self._pooled(abs2(Q)) / u.shape[-1])
         x = self._restored(problem, state.variances * Q)
         return Covariance(x, variances.to(noise.dtype), (noise * u.abs()).to(noise.dtype))
 
-    def objective(self, problem: Problem, state: Covariance) -> Tensor:
+    def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
+        if not isinstance(state, Central):
+            return super().measure(problem, state, previous)
+        return self._programme(problem).gap(state.u, state.variances).to(problem.y_norm.dtype)
+
+    def objective(self, problem: Problem, state: State) -> Tensor:
         sizes = safe_sqrt(self._power(problem, state.x)) * problem.y_norm
         return problem.residual(state.x).abs().sum(-1) + sizes.sum(-1)
 
     def differentiate(self, problem: Problem, state: Any) -> Any:
-        return super(Reweighting, self).differentiate(problem, state)
+        # The gradient turns on which coefficients are zero, which a loose answer does not tell: go on to a fine one.
+        programme, point = self._programme(problem), state if isinstance(state, Central) else self._centre(problem)
+        u, variances, length = point.u, point.variances, point.length
+        with torch.no_grad():
+            for k in range(_FINISHING_STEPS):
+                going = programme.gap(u, variances) > _FINE
+                if k % 5 == 0 and readable(going) and not going.any():
+                    break
+                new_u, new_variances, length = programme.step(u, variances, length)
+                u, variances = torch.where(going, new_u, u), torch.where(going, new_variances, variances)
+        x = self._coefficients(problem, programme.linearised(u, variances))
+        return state.replace(x=state.x + (x - x.detach()))
