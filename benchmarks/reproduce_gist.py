@@ -2,7 +2,9 @@
 
 import argparse
 import math
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from unittest import mock
 
 import torch
 from _problems import print_table
@@ -10,6 +12,7 @@ from torch import Tensor
 
 import torchsparse_bayes as tsb
 from torchsparse_bayes.plot import _figure
+from torchsparse_bayes.spectral import _tuning
 
 F64 = torch.float64
 TIMES, GRID = torch.arange(1, 101, dtype=F64), torch.arange(1, 251, dtype=F64) / 500
@@ -19,6 +22,7 @@ PHASES = math.pi / torch.tensor([4, 6, 3, 5, 2], dtype=F64)
 VARIANCES = (1, 4, 8)
 METHODS = {
     "GIST": {},
+    "GIST, literal": {"criterion": "linear", "relaxation": 2.0, "progressive": True},
     "GIST, linear criterion": {"criterion": "linear"},
     "GIST, hard": {"rule": "hard"},
     "GIST, soft": {"rule": "soft"},
@@ -36,8 +40,7 @@ def noisy(clean: Tensor, runs: int, variance: float, generator: torch.Generator)
 
 
 def uneven_times(runs: int, generator: torch.Generator) -> Tensor:
-    """Ten draws of 100 uniform times, which the runs take in turn."""
-    return 100 * torch.rand(10, 100, dtype=F64, generator=generator)[torch.arange(runs) % 10]
+    return 100 * torch.rand(runs, 100, dtype=F64, generator=generator)
 
 
 def hits(lines: Tensor, tones: Tensor) -> Tensor:
@@ -49,20 +52,31 @@ def percent(flags: Tensor) -> str:
     return f"{100 * flags.double().mean():.0f}"
 
 
+def literal() -> AbstractContextManager:
+    """The paper's fits begin at zero and have one ridge. That is worse, so ``estimate`` has no option for it."""
+    fit = _tuning.fit_path
+    return mock.patch.multiple(
+        _tuning, _RIDGES=(0.01,), fit_path=lambda gram, target, x0, tuning: fit(gram, target, 0 * x0, tuning)
+    )
+
+
 def paper(runs: int, generator: torch.Generator, folder: Path) -> None:
     clean = angles(TIMES, TONES, PHASES).cos() @ AMPLITUDES
     series = torch.stack([noisy(clean, runs, variance, generator) for variance in VARIANCES])
     figure, rows = _figure(12, 9), []
-    for number, (name, options) in enumerate(METHODS.items(), 1):
+    for name, options in METHODS.items():
         y = series if name == "GIST" else series[:, : max(runs // 5, 1)]
-        found = tsb.spectral.estimate(TIMES, y, frequencies=GRID, cutoff=0.01, **{"polish": False, **options})
+        with literal() if name == "GIST, literal" else nullcontext():
+            found = tsb.spectral.estimate(TIMES, y, frequencies=GRID, cutoff=0.01, **{"polish": False, **options})
         hit = hits(found.frequencies, TONES)
         rates = [" ".join(map(percent, hit[level].T)) for level in (0, 2)]
         exact = " / ".join(map(percent, hit.all(-1) & (found.count == 5)))
         false = " / ".join(f"{v:.1f}" for v in (found.count - hit.sum(-1)).double().mean(-1))
         top = " / ".join(map(percent, hits(found.frequencies[..., :5], TONES).all(-1)))
         rows.append([name, y.shape[1], *rates, exact, false, top])
-        axes = figure.add_subplot(4, 3, number)
+        if name == "cg-slim":  # its picture is SLIM's
+            continue
+        axes = figure.add_subplot(4, 3, len(figure.axes) + 1)
         axes.vlines(GRID, 0, 100 * hits(found.frequencies[0], GRID).double().mean(0), linewidth=1)
         axes.plot(TONES, [105] * 5, "v", color="C3", markersize=4)
         axes.set(title=name, xlim=(0.2, 0.45), ylim=(0, 110))

@@ -35,7 +35,8 @@ def test_algorithm_one(name, grouped, omega, dtype):
     solver = tsb.GIST(Group(penalty, PAIRS) if grouped else penalty, relaxation=omega, tol=0, max_iter=12)
     expected = by_hand(y, A, lambda s, j: rule(s), grouped, omega, 12)
     assert 0 < (expected != 0).sum() < 30
-    assert distance(solver(y, A), expected) < 1e-12
+    for backend in ("torch", "compiled"):
+        assert distance(solver(y, A, backend=backend), expected) < 1e-12
     assert distance(solver.unroll(12, init="exact")(y, A), expected) < 1e-12
 
 
@@ -65,6 +66,25 @@ def test_hard_ridge_descends_to_ridge_regression_on_its_support():
     smoother = torch.linalg.solve(columns.T @ columns + load, columns.T)
     assert distance(solution.x[solution.support], smoother @ y) < 1e-6
     assert distance(torch.autograd.grad(solution.x.sum(), seen)[0], smoother.sum(0)) < 1e-6
+
+
+def test_the_kernel_takes_values_per_problem_and_per_group():
+    y, A, _ = sparse((2, 3), matrices=(2, 1))
+    penalty = Group(HardRidge(0.1 + 0.1 * torch.rand(3, 15), 0.1 * torch.rand(15)), PAIRS)
+    solver = tsb.GIST(penalty, relaxation=torch.tensor([[0.7], [1.0], [1.3]]), tol=1e-6)
+    ours, plain = solver.solve(y, A), solver.solve(y, A, backend="torch")
+    assert (ours.backend, plain.backend) == ("compiled", "torch")
+    assert distance(ours.x, plain.x) < 1e-10
+    assert torch.equal(ours.n_iter, plain.n_iter)
+    assert tsb.GIST(Group(L1(0.1), 2), tol=0, max_iter=2).solve(y, A).backend == "torch"
+
+
+def test_the_kernel_follows_a_batch_that_shrinks():
+    y, A, _ = sparse((600,))
+    solver = tsb.GIST(Hard(0.1 + 0.2 * torch.rand(600, 1)), tol=1e-3)
+    ours, plain = solver.solve(y, A), solver.solve(y, A, backend="torch")
+    assert ours.n_iter.max() > 2 * ours.n_iter.median()
+    assert distance(ours.x, plain.x) < 1e-10
 
 
 def test_a_path_is_one_batch():

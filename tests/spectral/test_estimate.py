@@ -53,8 +53,8 @@ def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, 
     found = estimate(t, series(t), method="periodogram", polish=False)
     expected = lombscargle(t, series(t), 2 * np.pi * found.grid.numpy(), normalize=True, floating_mean=True)
     assert np.allclose(found.periodogram**2 / (2 * series(t).var()), expected, atol=1e-9)
-    dictionary = _dictionary.Dictionary([torch.tensor(t)], [found.grid], 2)
-    for dictionary in (dictionary, _dictionary.Dictionary([torch.tensor(t)], [found.grid - 0.2001], 0, parts=2)):
+    for grid, degree, parts in ((found.grid, 2, 1), (found.grid - 0.2001, 0, 2)):
+        dictionary = _dictionary.Dictionary([torch.tensor(t)], [grid], degree, parts)
         columns, A = dictionary.columns(torch.arange(len(found.grid))[None])[0], dictionary.standardised(torch.float64)
         x, r = torch.randn(A.shape[1]).double(), torch.randn(A.shape[0]).double()
         assert distance(A(x), x @ columns) < 1e-9

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_type, require
-from .._tensors import Value, abs2, as_tensor, resize, safe_sqrt
+from .._checks import check_count, check_type, readable, require
+from .._tensors import Value, abs2, as_tensor, nonzero, safe_sqrt
 from .base import Penalty
 
 
@@ -37,6 +37,7 @@ class Group(Penalty):
             labels = _labels(groups)
             self.register_buffer("groups", labels)
             self._n_groups = int(labels.max()) + 1
+            self._find_layout()
 
     def _width(self, n_coefficients: int) -> int:
         if isinstance(self.groups, Tensor):
@@ -46,20 +47,46 @@ class Group(Penalty):
         require(n_coefficients % self.groups == 0, "groups", self.groups, f"a size that divides {n_coefficients}")
         return n_coefficients // self.groups
 
-    def _norms(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The norm of each group, and the group of each coefficient."""
-        width, labels = self._width(x.shape[-1]), self.groups
-        if not isinstance(labels, Tensor):
-            labels = torch.arange(x.shape[-1], device=x.device) // labels
-        power = abs2(x)
-        return safe_sqrt(power.new_zeros(*x.shape[:-1], width).index_add(-1, labels, power)), labels
+    def _find_layout(self) -> None:
+        """Note whether the labels count up over and over, as a Sinusoids' do: such groups need no look-up."""
+        labels, count = self.groups, self._n_groups
+        assert isinstance(labels, Tensor)
+        cycle = torch.arange(len(labels), device=labels.device) % count
+        self._tiled = readable(labels) and len(labels) % count == 0 and bool((labels == cycle).all())
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        if isinstance(self.groups, Tensor):
+            self._find_layout()
+
+    def _powers(self, x: Tensor) -> Tensor:
+        """The squared norm of each group."""
+        width = self._width(x.shape[-1])
+        if not isinstance(self.groups, Tensor):
+            return abs2(x).unflatten(-1, (width, self.groups)).sum(-1)
+        if not self._tiled:
+            return x.real.new_zeros(*x.shape[:-1], width).index_add(-1, self.groups, abs2(x))
+        if x.shape[-1] != 2 * width or x.is_complex():
+            return abs2(x).unflatten(-1, (x.shape[-1] // width, width)).sum(-2)
+        first, second = x.chunk(2, -1)
+        return first * first + second * second
+
+    def _scaled(self, x: Tensor, factors: Tensor) -> Tensor:
+        """Multiply each group by its factor."""
+        width = factors.shape[-1]
+        if not isinstance(self.groups, Tensor):
+            return (x.unflatten(-1, (width, self.groups)) * factors.unsqueeze(-1)).flatten(-2)
+        if self._tiled:
+            return (x.unflatten(-1, (x.shape[-1] // width, width)) * factors.unsqueeze(-2)).flatten(-2)
+        return x * factors.index_select(-1, self.groups)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.penalty.value(self._norms(x)[0])
+        return self.penalty.value(safe_sqrt(self._powers(x)))
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
-        norms, labels = self._norms(v)
-        return v * resize(torch.ones_like(norms), norms, self.penalty.prox(norms, step)).index_select(-1, labels)
+        norms = safe_sqrt(self._powers(v))
+        # A group that shrinks to zero is divided too, or a closed gate's surrogate gradient would have units.
+        return self._scaled(v, self.penalty.prox(norms, step) / nonzero(norms))
 
 
 def _labels(groups: Any) -> Tensor:

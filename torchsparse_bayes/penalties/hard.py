@@ -35,21 +35,14 @@ class HardRidge(SizePenalty):
         return lam.square() / (2 * (1 + ridge)) * (size > 0) + ridge * size.square() / 2
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
-        return v * self._factor(v.abs(), like(step, v))
-
-    def _shrink(self, size: Tensor, step: Tensor) -> Tensor:
-        return size * self._factor(size, step)
-
-    def _factor(self, size: Tensor, step: Tensor) -> Tensor:
-        """What the prox multiplies by. Dividing two sizes instead would spoil a closed gate's surrogate gradient."""
-        ridge = like(self.ridge, size)
+        size, step, ridge = v.abs(), like(step, v), like(self.ridge, v)
         threshold = like(self.lam, size) * (step * (1 + step * ridge) / (1 + ridge)).sqrt()
         gate = (size >= threshold).to(size.dtype)
         if self._surrogates:
             ratio = torch.minimum(size, 10 * threshold) / nonzero(threshold)
             smooth = torch.sigmoid((ratio - 1) / _GATE_WIDTH)
             gate = gate + (smooth - smooth.detach())
-        return gate / (1 + step * ridge)
+        return v * (gate / (1 + step * ridge))
 
 
 class Hard(HardRidge):

@@ -69,7 +69,7 @@ def score_path(
 
 
 def could_beat_nothing(columns: Tensor, y: Tensor, n: Tensor, x: Tensor) -> Tensor:
-    """``[B]``: whether least squares on the largest pairs of ``x``, half or more of them, has a lower BIC than no line."""
+    """``[B]``: whether least squares on the larger half of the pairs of ``x``, or more, beats no line by BIC."""
     order = torch.hypot(*x.chunk(2, -1)).argsort(descending=True)
     order = torch.stack([order, order + order.shape[-1]], -1).flatten(1)
     columns, n = columns.take_along_dim(order.unsqueeze(-1), 1), n.unsqueeze(-1)

@@ -1,5 +1,6 @@
 """The relaxed thresholding iteration that GIST and its screening share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import require
+from ..._part import Declared
 from ..._tensors import Value, energy, nonzero, norm
 from ...core.layer import Knob, Layer, Plan, matrix_knobs
 from ...core.problem import Problem, State
@@ -21,7 +23,7 @@ class Relaxed(State):
 class Thresholding(Solver):
     """Steps of length ``1 / |A|^2``, mixed by ``relaxation`` and then thresholded."""
 
-    relaxation: Tensor
+    relaxation: Value
     default_max_iter = 10_000
     measure_every = 10
 
@@ -33,6 +35,11 @@ class Thresholding(Solver):
     def _check(self) -> None:
         require(self.relaxation <= 2, "relaxation", self.relaxation, "at most 2")
 
+    def _changed(self, change: Callable[[Declared, Any], Any]) -> dict[str, Any]:
+        # A relaxation of one stays a number during a call, so that a step can skip the mix without reading it.
+        plain = isinstance(self.relaxation, float) and self.relaxation == 1
+        return super()._changed(change) | ({"relaxation": 1.0} if plain else {})
+
     def _tau(self, problem: Problem) -> Tensor:
         return nonzero(problem.A.norm()).unsqueeze(-1)
 
@@ -42,9 +49,10 @@ class Thresholding(Solver):
 
     def _mix(self, problem: Problem, state: Relaxed, layer: Layer) -> Tensor:
         z = self._descend(problem, state.x, layer)
-        if layer.index == 0:
+        weight = self.relaxation * layer.get("relaxation")
+        if layer.index == 0 or not isinstance(weight, Tensor):
             return z
-        return torch.addcmul(z, 1 - self.relaxation * layer.get("relaxation"), state.xi - z)
+        return torch.addcmul(z, 1 - weight, state.xi - z)
 
     def _misfit(self, problem: Problem, x: Tensor) -> Tensor:
         return (energy(problem.residual(x)) / (2 * self._tau(problem).square())).squeeze(-1)

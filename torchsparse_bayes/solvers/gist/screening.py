@@ -92,8 +92,8 @@ class Screening(Thresholding):
         """What the groups are ranked by, and the map from a value per group to one per coefficient."""
         if self.grouping is None:
             return xi.abs(), lambda values: values
-        norms, labels = self.grouping._norms(xi)
-        return norms, lambda values: values.gather(-1, labels.expand(xi.shape))
+        grouping, ones = self.grouping, xi.new_ones(xi.shape[-1], dtype=torch.bool)
+        return grouping._powers(xi), lambda values: grouping._scaled(ones, values)
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         change = super().measure(problem, state, previous)
