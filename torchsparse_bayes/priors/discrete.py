@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import like
+from .._tensors import Value, like
 from ._mixture import NormalMixture, check_components
 
 
@@ -42,16 +42,22 @@ class Discrete(Atoms):
 
 
 class PointMass(Atoms):
-    """Always zero: the component of a mixture that makes coefficients vanish.
+    """Always ``mean``, which broadcasts with x. None is zero: the component that makes coefficients vanish.
 
     >>> import torchsparse_bayes as tsb
     >>> tsb.priors.PointMass().sample((2,))
     tensor([0., 0.])
     """
 
-    def __init__(self) -> None:
+    mean: Value | None
+
+    def __init__(self, *, mean: Value | None = None) -> None:
         super().__init__()
+        self.declare("mean", mean, "any")
+
+    def _trainable(self) -> dict[str, tuple[int, ...]]:
+        return {}  # a net moves a mean in units of the prior's spread, and this has none
 
     def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         zero = like(0.0, reference)[None]
-        return torch.ones_like(zero), zero, zero
+        return torch.ones_like(zero), zero if self.mean is None else like(self.mean, reference)[..., None], zero

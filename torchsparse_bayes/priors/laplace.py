@@ -12,9 +12,10 @@ from .base import KernelForm, uniform
 
 
 class Laplace(Mixture):
-    """Density proportional to ``exp(-|x| / scale)``; ``scale`` broadcasts with x ``[..., N]``.
+    """Density proportional to ``exp(-|x - mean| / scale)``; both broadcast with x ``[..., N]``.
 
-    ``log_prob`` and ``sample`` take complex values too. The posterior is for real ones.
+    ``log_prob`` and ``sample`` take complex values too. The posterior is for real ones. A ``mean`` of None is
+    zero, and stays so in a net that learns its prior.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.priors.Laplace(1.0).posterior(torch.tensor([10.0]), 1.0)[0]
@@ -22,38 +23,45 @@ class Laplace(Mixture):
     """
 
     scale: Value
+    mean: Value | None
     real_only = True
 
-    def __init__(self, scale: Value = 1.0) -> None:
+    def __init__(self, scale: Value = 1.0, *, mean: Value | None = None) -> None:
         super().__init__()
         self.declare("scale", scale, "positive")
+        self.declare("mean", mean, "any")
+
+    def _centre(self, reference: Tensor) -> Tensor:
+        return like(0.0 if self.mean is None else self.mean, reference)
 
     def _pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
-        t, s, scale = torch.broadcast_tensors(t, noise_std, like(self.scale, t))
+        t, s, scale = torch.broadcast_tensors(t - self._centre(t), noise_std, like(self.scale, t))
         seen = torch.stack([t, -t])
         a = s / scale - seen / s
         log_mass, offset, variance = half_line(a)
         exponent = torch.where(a >= 0, -(seen / s).square() / 2, (s / scale).square() / 2 - seen / scale)
-        means = torch.stack([s * offset[0], -s * offset[1]])
+        means = torch.stack([s * offset[0], -s * offset[1]]) + self._centre(t)
         return Pieces(log_mass + exponent - (2 * scale).log(), means, s.square() * variance)
 
     def _reach(self, reference: Tensor) -> Tensor:
-        return like(self.scale, reference)
+        return like(self.scale, reference) + self._centre(reference).abs()
 
     def log_prob(self, x: Tensor) -> Tensor:
-        scale = like(self.scale, x)
+        scale, x = like(self.scale, x), x - self._centre(x)
         return -x.abs() / scale - (2 * math.pi * scale.square() if x.is_complex() else 2 * scale).log()
 
     def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
-        scale = like(self.scale, reference)
-        u = uniform((3, *torch.broadcast_shapes(shape, scale.shape)), reference, generator)
+        scale, mean = like(self.scale, reference), self._centre(reference)
+        u = uniform((3, *torch.broadcast_shapes(shape, scale.shape, mean.shape)), reference, generator)
         first, second = -scale * (-u[0]).log1p(), -scale * (-u[1]).log1p()
-        return torch.polar(first + second, 2 * math.pi * u[2]) if reference.is_complex() else first - second
+        return mean + (torch.polar(first + second, 2 * math.pi * u[2]) if reference.is_complex() else first - second)
 
     def _moments(self, reference: Tensor) -> tuple[Tensor, Tensor]:
         scale = like(self.scale, reference)
-        return torch.zeros_like(scale), (6 if reference.is_complex() else 2) * scale.square()
+        return torch.zeros_like(scale) + self._centre(reference), (6 if reference.is_complex() else 2) * scale.square()
 
-    def _kernel_form(self, reference: Tensor) -> KernelForm:
+    def _kernel_form(self, reference: Tensor) -> KernelForm | None:
+        if self.mean is not None:
+            return None
         scale = like(self.scale, reference)[..., None]
         return KernelForm([2, 2], like(math.log(0.5), reference), scale.new_tensor([1, -1]), scale)
