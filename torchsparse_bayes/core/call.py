@@ -49,7 +49,7 @@ def call(
     y, A, x0, batch = inputs.prepare(solver, y, A, x0, validate)
 
     with _without_autocast(y.device.type):
-        solver = inputs.resolve(solver, y, _surrogates=training)
+        solver = inputs.resolve(solver, y, _surrogates=training, _blind=plan is not None and not validate)
         whole, signal = batch or (1,), y.shape[y.ndim - solver._signal_dims : -1]
         y = y.expand(*whole, *signal, -1)
         x0 = None if x0 is None else x0.expand(*whole, *signal, -1)
