@@ -57,7 +57,7 @@ def spectrum(found: "Spectrum", *, log: bool = False) -> Any:
     axes.plot(frequencies, amplitudes, "o", color="C0", markersize=4, label=f"lines: {len(frequencies)}")
     for index, (frequency, amplitude) in enumerate(zip(frequencies[:3], amplitudes, strict=False)):
         crowded = index and amplitudes[index - 1] - amplitude < 0.04 * amplitudes[0]
-        if crowded and abs(frequencies[index - 1] - frequency) < 0.15 * float(found.grid[-1]):
+        if crowded and abs(frequencies[index - 1] - frequency) < 0.15 * max(map(abs, frequencies)):
             continue
         label = f"period {1 / frequency:#.4g}"
         axes.annotate(label, (frequency, amplitude), xytext=(6, 0), textcoords="offset points", va="center")
