@@ -53,10 +53,13 @@ def percent(flags: Tensor) -> str:
 
 
 def literal() -> AbstractContextManager:
-    """The paper's fits begin at zero and have one ridge. That is worse, so ``estimate`` has no option for it."""
+    """The paper's fits begin at zero, with one ridge and one screen. ``estimate`` has no option for that."""
     fit = _tuning.fit_path
     return mock.patch.multiple(
-        _tuning, _RIDGES=(0.01,), fit_path=lambda gram, target, x0, tuning: fit(gram, target, 0 * x0, tuning)
+        _tuning,
+        _RIDGES=(0.01,),
+        _WIDEST=25,
+        fit_path=lambda gram, target, x0, tuning: fit(gram, target, 0 * x0, tuning),
     )
 
 
@@ -64,6 +67,7 @@ def paper(runs: int, generator: torch.Generator, folder: Path) -> None:
     clean = angles(TIMES, TONES, PHASES).cos() @ AMPLITUDES
     series = torch.stack([noisy(clean, runs, variance, generator) for variance in VARIANCES])
     figure, rows = _figure(12, 9), []
+    colours = ["C3" if true else "0.55" for true in hits(TONES, GRID)]
     for name, options in METHODS.items():
         y = series if name == "GIST" else series[:, : max(runs // 5, 1)]
         with literal() if name == "GIST, literal" else nullcontext():
@@ -77,9 +81,8 @@ def paper(runs: int, generator: torch.Generator, folder: Path) -> None:
         if name == "cg-slim":  # its picture is SLIM's
             continue
         axes = figure.add_subplot(4, 3, len(figure.axes) + 1)
-        axes.vlines(GRID, 0, 100 * hits(found.frequencies[0], GRID).double().mean(0), linewidth=1)
-        axes.plot(TONES, [105] * 5, "v", color="C3", markersize=4)
-        axes.set(title=name, xlim=(0.2, 0.45), ylim=(0, 110))
+        axes.vlines(GRID, 0, 100 * hits(found.frequencies[0], GRID).double().mean(0), linewidth=1.2, colors=colours)
+        axes.set(title=name, xlim=(0.2, 0.45), ylim=(0, 105))
     figure.supxlabel("frequency (red: the five tones)")
     figure.supylabel("runs with a line, at noise variance 1 (%)")
     figure.savefig(folder / "gist.png", dpi=90)

@@ -16,8 +16,10 @@ def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figure = spectrum.plot()
     figure.suptitle("CO2 at Mauna Loa (ppm), less a quadratic trend")
+    figure.axes[0].set_xlim(-0.05, 3.5)  # the search went up to 26 cycles a year, and found nothing there
     early = series.iloc[:400]
-    inset = figure.axes[0].inset_axes((0.5, 0.45, 0.47, 0.35), title="The fit runs through the gaps")
+    inset = figure.axes[0].inset_axes((0.5, 0.45, 0.47, 0.33))
+    inset.set_title("The fit runs through the gaps", fontsize=10)
     inset.plot(early.index, early, ".", color="0.6", markersize=3)
     inset.plot(early.index, spectrum.predict(early.index), linewidth=1)
     inset.tick_params(labelsize=7)

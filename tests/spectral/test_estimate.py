@@ -63,7 +63,9 @@ def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, 
 
 
 @pytest.mark.parametrize(("rule", "relaxation"), [("hard-ridge", 1.0), ("soft", 1.5)])
-def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation):
+@pytest.mark.parametrize("kernels", [True, False])
+def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation, kernels, monkeypatch):
+    monkeypatch.setattr(_scoring, "has_kernels", lambda x: kernels)
     dictionary = _dictionary.Dictionary([torch.tensor(STEPS[:53])], [torch.arange(1.0, 21).double() / 100], 0)
     X = dictionary.columns(torch.arange(8, 16)[None])[0].T
     y, n = dictionary.detrend(torch.tensor(series(STEPS[:53], noise=2, runs=(1,))))[0], dictionary.n
@@ -71,7 +73,7 @@ def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation):
     path, ridge, lam = _tuning.fit_path((X.T @ X)[None], (y @ X)[None], x0[None], tuning)
     eta = ridge.T / torch.linalg.matrix_norm(X, 2) ** 2
     penalty = Group(L1(lam.T) if rule == "soft" else HardRidge(lam.T, eta), torch.arange(16) % 8)
-    assert distance(path[0], tsb.GIST(penalty, relaxation=relaxation, tol=0, max_iter=200)(y, X, x0=x0)) < 1e-3
+    assert distance(path[0], tsb.GIST(penalty, relaxation=relaxation, tol=0, max_iter=200)(y, X, x0=x0)) < 1e-9
 
     def by_hand(kept, r):
         Xs, error, fold = X[:, kept].numpy(), 0, np.arange(53) % 5
@@ -86,6 +88,14 @@ def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation):
         scores = _scoring.score_path(X.T[None], y[None], n, path[..., :8] != 0, ridge, variance)[0, 1:]
         assert distance(scores[scores.isfinite()], expected[scores.isfinite()]) < 1e-7
         assert scores.min() == pytest.approx(expected.min())
+
+
+def test_the_kernels_agree_with_torch_on_a_wide_screen(monkeypatch):
+    y, options = series(STEPS, runs=(2,)), {"polish": False, "keep": 35, "criterion": "linear"}
+    compiled = estimate(STEPS, y, **options)
+    monkeypatch.setattr(_scoring, "has_kernels", lambda x: False)
+    for k in range(2):
+        assert_same(estimate(STEPS, y[k], **options), compiled[k], 1e-10)
 
 
 def test_the_papers_signal_is_resolved_without_polishing():

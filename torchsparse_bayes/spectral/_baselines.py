@@ -59,7 +59,7 @@ _SOLVERS: dict[str, Solver] = {
     "iaa": IAA(paired=True, tol=0, max_iter=15),
     "slim": SLIM(paired=True, tol=1e-4, max_iter=30),
     "cg-slim": SLIM(paired=True, cg_steps=40, tol=1e-4, max_iter=30),
-    "spice": SPICE(paired=True, tol=1e-4, max_iter=200),
+    "spice": SPICE(paired=True, tol=0, max_iter=200),  # the exact minimum resolves close tones less often
     "lzaf": LZAF(paired=True, tol=1e-4, max_iter=300),
     "bp": _BasisPursuit(paired=False),
 }

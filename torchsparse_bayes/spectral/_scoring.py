@@ -4,9 +4,16 @@ import torch
 from torch import Tensor
 
 from .._linalg import apply, cholesky, identity
+from ..core.compiled import array
+from ..kernels.threads import run_rows
 
 _FOLDS = 5
 _ENTRIES = 2**22  # in the systems that are solved together
+_KERNEL_UP_TO = 50  # pairs, beyond which LAPACK is the faster
+
+
+def has_kernels(x: Tensor) -> bool:
+    return x.device.type == "cpu"
 
 
 def positive_inverse(matrix: Tensor) -> Tensor:
@@ -43,12 +50,24 @@ def score_path(
     sizes, scores = support.sum(-1), y.new_full((len(y), 1 + support.shape[1]), torch.inf)
     scores[:, 0] = score(torch.arange(len(y), device=y.device), total, 0.0)
     folds, values = _by_fold(columns, parts).contiguous(), _by_fold(y, parts)
+    loads = ridge + 1e-10 * n.unsqueeze(-1)  # without a ridge, neighbouring columns are dependent
+    if has_kernels(y) and support.shape[-1] <= _KERNEL_UP_TO:
+        from ..kernels import spectrum
+
+        wanted, held = fresh & (sizes > 0), folds.transpose(1, 2)
+        order = sizes.masked_fill(~wanted, gram.shape[-1]).argsort(stable=True)
+        grams = torch.cat([gram.unsqueeze(1) - held @ held.mT, gram.unsqueeze(1)], 1)
+        pulls = torch.cat([pull.unsqueeze(1) - (held * values.unsqueeze(-2)).sum(-1), pull.unsqueeze(1)], 1)
+        order, scale = order.masked_fill(~wanted.gather(-1, order), -1), 0 * n if variance is None else variance
+        arrays = map(array, (scores, order, support, loads, grams, pulls, held, values, total, n, scale))
+        run_rows(spectrum.score, len(y), tuple(arrays), torch.get_num_threads(), 10 * gram.shape[-1] ** 2)
+        return scores
     for size in sizes[fresh & (sizes > 0)].unique().tolist():
         each = 2 * size * (y.shape[-1] + 4 * _FOLDS * size)
         for places in (fresh & (sizes == size)).nonzero().split(max(_ENTRIES // each, 1)):
             series, fit = places.unbind(-1)
             index = support[series, fit].repeat(1, 2).nonzero()[:, 1].view(-1, 2 * size)
-            load = ridge[series, fit] + 1e-10 * n[series]  # without a ridge, neighbouring columns are dependent
+            load = loads[series, fit]
             whole = gram[series[:, None], index].gather(-1, index.unsqueeze(1).expand(-1, 2 * size, -1))
             whole.diagonal(dim1=-2, dim2=-1).add_(load.unsqueeze(-1))
             inverse, target = positive_inverse(whole), pull[series[:, None], index]

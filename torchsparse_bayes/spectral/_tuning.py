@@ -9,19 +9,20 @@ from torch import Tensor
 
 from .._linalg import apply, identity
 from .._tensors import nonzero, norm
+from ..core.compiled import array
 from ..core.layer import Layer
 from ..core.problem import Problem
 from ..core.solver import Solver
+from ..kernels.threads import run_rows
 from ..operators import Dense, Operator
 from ..solvers.gist._relaxed import Relaxed
 from ..solvers.gist.screening import Screening
+from . import _scoring
 from ._dictionary import Dictionary
-from ._scoring import could_beat_nothing, score_path
 
 _STEPS, _TOL = 200, 1e-4  # the paper's limits, on standardised data
 _RIDGES, _THRESHOLDS = (1e-4, 1e-3, 1e-2, 1e-1), 60
 _FIRST, _WIDEST = 25, 200  # groups that screening keeps at first, and when it has widened by itself
-_CACHED = 200  # screened groups, over all the series whose paths are fitted together
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,9 @@ class _Path(Solver):
     """
 
     lam: Tensor
-    measure_every = 20
 
     def __init__(self, lam: Tensor, ridge: Tensor, tuning: Tuning) -> None:
-        super().__init__(max_iter=_STEPS, tol=_TOL)
+        super().__init__(max_iter=_STEPS, tol=0)  # some fit of a path is always still moving
         self.declare("lam", lam, per="batch", event_dims=2)
         self.shrink, self.soft, self.relaxation = 1 / (1 + ridge), tuning.rule == "soft", tuning.relaxation
 
@@ -96,10 +96,29 @@ def fit_path(gram: Tensor, target: Tensor, x0: Tensor, tuning: Tuning) -> tuple[
     ridges = x0.new_tensor(_RIDGES if tuning.rule == "hard-ridge" else (0.0,))
     lam = largest * torch.arange(1, _THRESHOLDS + 1, device=x0.device).repeat(len(ridges)) / (_THRESHOLDS + 1)
     ridge = ridges.repeat_interleave(_THRESHOLDS)
+    if _scoring.has_kernels(x0):
+        return _compiled_path(step, pull.squeeze(-1), x0, lam, ridge, tuning), ridge * tau2, lam
     start = x0.unsqueeze(-1).expand(-1, -1, len(ridge)).contiguous()
     problem = Problem(pull, Dense._around(step), start, torch.ones_like(largest), (len(x0),), _TOL, _STEPS)
     x = _Path(lam.unsqueeze(1), ridge, tuning)._inner(problem).state.x
     return x.mT, ridge * tau2, lam
+
+
+def _compiled_path(step: Tensor, pull: Tensor, x0: Tensor, lam: Tensor, ridge: Tensor, tuning: Tuning) -> Tensor:
+    from ..kernels.spectrum import LANES, path
+
+    m = x0.shape[-1] // 2
+
+    def in_blocks(values: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(values.unflatten(-1, (2, m)), (0, -m % LANES))
+        return padded.unflatten(-1, (-1, LANES)).transpose(-3, -2).flatten(-2)
+
+    start, matrix = in_blocks(x0), in_blocks(step).unflatten(1, (2, m)).permute(0, 3, 2, 1, 4).flatten(-2)
+    fits = x0.new_empty(*lam.shape, *start.shape[1:])
+    arrays = map(array, (fits, matrix, in_blocks(pull), start, lam, 1 / (1 + ridge)))
+    arguments = (*arrays, tuning.rule == "soft", float(tuning.relaxation), _STEPS)
+    run_rows(path, len(x0), arguments, torch.get_num_threads(), 40 * m * m)
+    return fits.unflatten(-1, (2, LANES)).transpose(-3, -2).flatten(-2)[..., :m].flatten(-2)
 
 
 def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning) -> Tensor:
@@ -139,19 +158,15 @@ def _choose(
     x, chosen = y.new_zeros(len(y), 2 * dictionary.grid.shape[-1]), torch.zeros_like(index[:, 0])
     rows = torch.arange(len(y), device=y.device)
     if doubtful.any():  # most of these are noise, which is spared a wide path
-        rows = rows[~doubtful | could_beat_nothing(columns, y, n, x0)]
+        rows = rows[~doubtful | _scoring.could_beat_nothing(columns, y, n, x0)]
         columns, y, n, x0, index, scale = (v[rows] for v in (columns, y, n, x0, index, scale))
     if not len(rows):
         return x, chosen
 
-    # Every series' path is one batch. On a CPU a few series at a time stay in the cache.
-    together = max(_CACHED // keep, 1) if y.device.type == "cpu" else len(y)
-    chunks = zip(*(v.split(together) for v in (columns @ columns.mT, apply(columns, y), x0)), strict=True)
-    fits = [fit_path(gram, target, start, tuning) for gram, target, start in chunks]
-    path, ridge, _ = (torch.cat(parts) for parts in zip(*fits, strict=True))
+    path, ridge, _ = fit_path(columns @ columns.mT, apply(columns, y), x0, tuning)
     support = (path != 0).unflatten(-1, (2, keep)).any(-2)
     variance = None if tuning.criterion == "log" else scale.square().squeeze(-1)
-    best = score_path(columns, y, n, support, ridge, variance, dictionary.parts).argmin(-1)
+    best = _scoring.score_path(columns, y, n, support, ridge, variance, dictionary.parts).argmin(-1)
     each, found = torch.arange(len(y), device=y.device), best > 0
     x[rows.unsqueeze(-1), index] = path[each, best - 1].double() * found.unsqueeze(-1)
     chosen[rows] = support[each, best - 1].sum(-1) * found
