@@ -3,7 +3,7 @@
 import numpy as np
 import spgl1
 import torch
-from _problems import print_table, race
+from _problems import device_option, print_table, race
 from _structured import NOISE, draw, median_error, solver
 from threadpoolctl import threadpool_limits
 
@@ -11,15 +11,19 @@ PEER_SIGNALS = 16  # spgl1 takes them one at a time, so a part of the batch give
 
 if __name__ == "__main__":
     y, A, x, _ = draw("Bernoulli", 100, 384, 64)
+    device = device_option(__doc__)
     torch.set_num_threads(1)
+
+    def ours(**options: str) -> torch.Tensor:
+        return solver("Bernoulli", 100, **options).to(device)(y.to(device), A.to(device)).cpu()
 
     def peer() -> torch.Tensor:
         fits = [spgl1.spg_bpdn(A.numpy(), row, NOISE * len(A) ** 0.5)[0] for row in y[:PEER_SIGNALS].numpy()]
         return torch.from_numpy(np.stack(fits))
 
     runners = {
-        "tsb.MAPMM": lambda: solver("Bernoulli", 100)(y, A),
-        'tsb.MAPMM, start="message"': lambda: solver("Bernoulli", 100, start="message")(y, A),
+        "tsb.MAPMM": ours,
+        'tsb.MAPMM, start="message"': lambda: ours(start="message"),
         "spgl1": peer,
     }
     with threadpool_limits(1):

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchsparse_bayes as tsb
+from tests.contract.test_devices import tally
 from tests.problems import distance, sparse
 from torchsparse_bayes.penalties import L1, MCP, Fused, OverlappingGroup, TreeGroup
 
@@ -60,6 +61,15 @@ def test_the_gradient_through_a_sum_of_terms_matches_finite_differences():
     (gradient,) = torch.autograd.grad(solver(y, A, radius=radius.requires_grad_()).sum(), radius)
     ends = solver(y, A, radius=0.3 + torch.tensor([[-1e-4], [1e-4]], dtype=torch.float64)).sum(-1)
     assert gradient == pytest.approx(ends.diff().item() / 2e-4, rel=1e-3)
+
+
+@pytest.mark.parametrize("penalty", [Fused(0.05, 0.03, n_steps=40), OverlappingGroup(0.05, GROUPS, n_steps=40)])
+def test_a_net_without_validation_reads_no_values_in_a_prox_that_iterates(penalty):
+    y, A, _ = sparse(m=8, n=N)
+    net = tsb.ProximalGradient(penalty).unroll(2)
+    counted, solution = tally(net, y, A)
+    assert counted.reads == 0
+    assert distance(solution.x, net(y, A)) < 1e-12
 
 
 def test_a_radius_out_of_reach_is_reported():

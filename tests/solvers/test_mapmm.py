@@ -6,7 +6,7 @@ import torch
 import torchsparse_bayes as tsb
 from tests.problems import Matrix, distance, sparse
 from torchsparse_bayes.priors import Gaussian, Laplace, PointMass
-from torchsparse_bayes.solvers.mapmm import model
+from torchsparse_bayes.solvers.mapmm import linear, model
 from torchsparse_bayes.states import Bernoulli, Categorical, Chain, Ising, Submodular, Tree
 
 N = 12
@@ -16,6 +16,7 @@ COMPONENTS = {
     "point": [PointMass(), Gaussian(0.0, 1.5)],
     "laplace": [Laplace(0.1), Laplace(1.5)],
     "mixed": [PointMass(), Laplace(1.0)],
+    "shifted": [PointMass(mean=torch.linspace(-0.5, 0.5, N)), Laplace(1.0, mean=0.4)],
     "three": [PointMass(), Gaussian(1.0, 0.5), Gaussian(-1.0, 1.0)],
 }
 
@@ -50,7 +51,7 @@ def objective(y, A, x, states, solver):
 MODELS = [
     (kind, prior)
     for kind, prior in itertools.product(COMPONENTS, ["independent", "chain", "tree", "ising", "submodular"])
-    if kind != "three" or prior not in ("ising", "submodular")
+    if kind not in ("three", "shifted") or prior not in ("ising", "submodular")
 ]
 
 
@@ -132,6 +133,23 @@ def test_structure_and_a_good_start_save_measurements():
     assert distance(runs["auto"].x, x) < 0.03 < 0.3 < distance(runs["zero"].x, x)
     assert distance(tsb.MAPMM(parts, Bernoulli(0.15), noise_std=0.01)(y, A), x) > 0.1
     assert torch.allclose(runs["auto"].objective, runs["message"].objective.minimum(runs["continuation"].objective))
+
+
+@pytest.mark.parametrize("wide", [lambda mean: Laplace(1.0, mean=mean), lambda mean: Gaussian(mean, 1.5)])
+def test_moving_every_mean_moves_the_answer(wide):
+    (y, A, options), shift = problem("real"), torch.linspace(-3, 3, N, dtype=torch.float64)
+    plain = tsb.MAPMM([PointMass(), wide(0.0)], Bernoulli(0.3), **options).solve(y, A, x0=y @ A)
+    moved = tsb.MAPMM([PointMass(mean=shift), wide(shift)], Bernoulli(0.3), **options)
+    assert distance(moved(y + A @ shift, A, x0=y @ A + shift) - shift, plain.x) < 1e-6
+    assert 0 < plain.states.sum() < 2 * N
+
+
+def test_the_torch_backend_does_not_size_active_sets_on_the_host(monkeypatch):
+    y, A, options = problem("real")
+    solver = tsb.MAPMM(COMPONENTS["point"], Bernoulli(0.3), **options)
+    expected = solver(y, A)
+    monkeypatch.setattr(linear, "_active", None)
+    assert distance(solver(y, A, backend="torch"), expected) < 1e-9
 
 
 def test_the_convex_start_finds_an_easy_signal():

@@ -16,6 +16,7 @@ class SumPenalty(Penalty):
     """The prox of the sum comes from accelerated steps on its dual. ``BPDN`` takes the terms one by one instead."""
 
     convex = True
+    _blind = False  # true in the copy that a net runs with validate=False, which may read no values
 
     def __init__(self, n_steps: int) -> None:
         super().__init__()
@@ -37,7 +38,7 @@ class SumPenalty(Penalty):
             with torch.no_grad():
                 age = torch.where(inner(ahead - new, new - duals).sum(0) > 0, 0, age + 1)
                 # Only the CPU is asked whether it is done, as another device would have to wait for the answer.
-                asked = k % 10 == 9 and v.device.type == "cpu" and readable(v)
+                asked = k % 10 == 9 and v.device.type == "cpu" and readable(v) and not self._blind
                 done = asked and not (norm(new - ahead) > 2 * eps(v) * norm(v)).any()
             duals, ahead = new, new + age / (age + 3) * (new - duals)
             if done:

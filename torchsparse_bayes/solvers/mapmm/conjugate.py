@@ -13,11 +13,14 @@ from ...operators import Operator
 from .model import Model, Weights
 
 
-def prefers_dual(model: Model) -> bool:
+def prefers_dual(model: Model, cache: dict[str, Any] | None) -> bool:
     """Whether even the narrowest state is far above the noise, which leaves the system in x nearly singular."""
+    cache = {} if cache is None else cache
+    if "dual" in cache:  # the host is asked once in a call
+        return cache["dual"]
     floor = functools.reduce(torch.minimum, [component.variance for component in model.components])
     clear = (floor * model.column_powers()).amin(-1, keepdim=True) > 100 * model.noise
-    return not model.problem.plain and readable(clear) and bool(clear.any())
+    return cache.setdefault("dual", not model.problem.plain and readable(clear) and bool(clear.any()))
 
 
 def solve_primal(model: Model, weights: Weights, x: Tensor, n_steps: int, settle: bool) -> tuple[Tensor, Tensor]:

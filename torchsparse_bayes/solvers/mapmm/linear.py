@@ -23,8 +23,9 @@ def solve_dense(model: Model, weights: Weights, cache: dict[str, Any] | None = N
     r, noise = widened(y) - apply(matrix, mean), widened(model.noise)
     floor = widened(functools.reduce(torch.minimum, [component.variance for component in model.components]))
     shared = matrix.ndim == 2 and floor.ndim <= 1 and noise.numel() == 1 and matrix.shape[-1] ** 2 <= _ENTRIES
-    # Sizing the active sets reads values, which only on the CPU costs no wait.
-    if cache is None or not shared or y.device.type != "cpu" or not readable(y) or y.numel() == 0:
+    # Sizing the active sets reads values at each step. So, like a kernel, it is for the CPU and not backend="torch".
+    on_host = y.device.type == "cpu" and model.problem.backend != "torch" and readable(y)
+    if cache is None or not shared or not on_host or y.numel() == 0:
         return (mean + _whole(matrix, r, variance, noise)).to(y.dtype)
     if "shared" not in cache:
         cache["shared"] = _shared(matrix, floor, noise.reshape(()))
@@ -68,10 +69,10 @@ def _active(
     target, large = apply_adjoint(whitened, r), extra > 0
     order = (~large).to(torch.uint8).argsort(stable=True)
     # Each problem's padding depends on its own set alone, and one large set does not slow the others.
-    sizes = ((large.sum(-1) + _PAD - 1) // _PAD * _PAD).clamp(1, n).tolist()
+    sizes = ((large.sum(-1) + _PAD - 1) // _PAD * _PAD).clamp(1, n)
     u, crowded = torch.zeros_like(target), []
-    for size in set(sizes):
-        members = torch.tensor([b for b, own in enumerate(sizes) if own == size])
+    for size in sizes.unique().tolist():
+        members = (sizes == size).nonzero().squeeze(-1)
         if size > max(m, _PAD):
             crowded.append(members)
             continue

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._tensors import abs2, energy, like, nonzero, real_dtype, soft
 from ...core.problem import Problem
 from ...operators import Dense, Operator
-from ...priors import Gaussian, Laplace, Prior
+from ...priors import Gaussian, Laplace, PointMass
 from ...states import StatePrior
 
 _BUILD_UP_TO = 2**20  # entries of an operator that is worth turning into a matrix
@@ -33,18 +33,19 @@ class Component:
     scale: Tensor | None = None
 
     @staticmethod
-    def of(prior: Prior, y: Tensor) -> "Component":
+    def of(prior: Gaussian | Laplace | PointMass, y: Tensor) -> "Component":
         zero, share = like(0.0, y), _share(y)
         if isinstance(prior, Gaussian):
             variance = like(prior.std, y).square()
             return Component(like(prior.mean, y), variance, share * (math.pi / share * variance).log())
         if isinstance(prior, Laplace):
-            return Component(*prior._moments(y), -prior.log_prob(y.new_zeros(())), like(prior.scale, y))
-        return Component(zero, zero, zero)
+            constant = -prior._replace(mean=None).log_prob(y.new_zeros(()))
+            return Component(*prior._moments(y), constant, like(prior.scale, y))
+        return Component(zero if prior.mean is None else like(prior.mean, y), zero, zero)
 
     def shrink(self, z: Tensor, level: Tensor) -> Tensor:
         if self.scale is not None:
-            return soft(z, level / (2 * _share(z) * self.scale))
+            return self.mean + soft(z - self.mean, level / (2 * _share(z) * self.scale))
         return self.mean + (z - self.mean) * (self.variance / (self.variance + level))
 
     def envelope(self, z: Tensor, level: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ class Component:
 
     def cost(self, x: Tensor) -> Tensor:
         if self.scale is not None:
-            return x.abs() / self.scale + self.constant
+            return (x - self.mean).abs() / self.scale + self.constant
         return abs2(x - self.mean) * (_share(x) * (self.variance > 0) / nonzero(self.variance)) + self.constant
 
 

@@ -35,7 +35,7 @@ def refit(model: Model, state: Labelled, weights: Weights, cache: dict[str, Any]
     plain = model.problem.plain
     if model.is_quadratic and isinstance(model.A, Dense):
         return state.replace(x=linear.solve_dense(model, weights, cache))
-    if model.is_quadratic and not conjugate.prefers_dual(model):
+    if model.is_quadratic and not conjugate.prefers_dual(model, cache):
         x, slack = conjugate.solve_primal(model, weights, state.x, _COUNTED_STEPS if plain else _CG_STEPS, not plain)
         return state.replace(x=x, slack=slack)
     if model.is_quadratic:
