@@ -75,7 +75,7 @@ def main(folder: Path = Path("runs/examples"), small: bool = False) -> None:
         return estimates[psnr(estimates).argmax()]
 
     estimates = {
-        "MAPMM, wavelet tree": tsb.MAPMM(components, tree, noise_std=NOISE, start="message", tol=1e-3)(y, A),
+        "MAPMM, wavelet tree": tsb.MAPMM(components, tree, noise_std=NOISE)(y, A),
         "BPDN": tuned(1.0),
         "BPDN, weighted by scale": tuned(components[1].std ** -0.5),
     }

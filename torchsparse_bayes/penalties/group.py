@@ -26,6 +26,7 @@ class Group(Penalty):
     """
 
     groups: Tensor | int
+    _tiled = False
 
     def __init__(self, penalty: Penalty, groups: Any) -> None:
         super().__init__()

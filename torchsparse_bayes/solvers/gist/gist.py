@@ -78,7 +78,7 @@ class GIST(Thresholding):
 
     def _rule(self) -> Any:
         """The penalty on each size, if the groups lie as the kernel reads them."""
-        tiled = type(self.penalty) is Group and isinstance(self.penalty.groups, Tensor) and self.penalty._tiled
+        tiled = type(self.penalty) is Group and self.penalty._tiled
         return self.penalty.penalty if tiled else self.penalty
 
     def _kernel_obstacle(self, problem: Problem) -> str | None:
