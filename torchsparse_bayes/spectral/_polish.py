@@ -53,7 +53,7 @@ class Polisher:
             high = side.amax(-1, keepdim=True)
             low = side.masked_fill(side <= 0, torch.inf).amin(-1, keepdim=True).maximum(self.apart).minimum(high)
             ends.append((moved * lines.sign()).clamp(low, high.masked_fill(circular, torch.inf)))
-        return self.dictionary.wrapped(torch.where(lines > 0, *ends) * lines.sign())
+        return self.dictionary.wrapped(torch.where(lines > 0, ends[0], ends[1]) * lines.sign())
 
     def polish(self, y: Tensor, amplitudes: Tensor, rounding: Tensor, first: int) -> tuple[Tensor, Tensor, Tensor]:
         """From amplitudes on the grid, return frequencies, plain coefficients, and errors per unit of noise.

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._tensors import abs2, energy, like, nonzero, real_dtype, soft
 from ...core.problem import Problem
 from ...operators import Dense, Operator
-from ...priors import Gaussian, Laplace, PointMass
+from ...priors import Gaussian, Laplace, Prior
 from ...states import StatePrior
 
 _BUILD_UP_TO = 2**20  # entries of an operator that is worth turning into a matrix
@@ -33,7 +33,7 @@ class Component:
     scale: Tensor | None = None
 
     @staticmethod
-    def of(prior: Gaussian | Laplace | PointMass, y: Tensor) -> "Component":
+    def of(prior: Prior, y: Tensor) -> "Component":
         zero, share = like(0.0, y), _share(y)
         if isinstance(prior, Gaussian):
             variance = like(prior.std, y).square()
@@ -41,7 +41,7 @@ class Component:
         if isinstance(prior, Laplace):
             constant = -prior._replace(mean=None).log_prob(y.new_zeros(()))
             return Component(*prior._moments(y), constant, like(prior.scale, y))
-        return Component(zero if prior.mean is None else like(prior.mean, y), zero, zero)
+        return Component(prior._moments(y)[0], zero, zero)
 
     def shrink(self, z: Tensor, level: Tensor) -> Tensor:
         if self.scale is not None:
