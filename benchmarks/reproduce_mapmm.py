@@ -81,6 +81,8 @@ def main(ratio: float, sizes: list[int], count: int) -> None:
         rows += [[kind, m, *[cell(*r.get(name, ())) for name in METHODS]] for m, r in zip(sizes, results, strict=True)]
         for name, (_, wrong) in results[0].items():
             style = {"marker": "o", "label": name, "color": f"C{METHODS.index(name)}"}
+            if name == "oracle":  # on top, as the default often lies on it
+                style |= {"marker": "", "color": "black", "linestyle": "--", "zorder": 3}
             errors.semilogy(sizes, [r[name][0] for r in results], **style)
             if wrong is not None:
                 wrongs.plot(sizes, [r[name][1] for r in results], **style)

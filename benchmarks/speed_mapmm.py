@@ -1,5 +1,7 @@
 """64 Bernoulli signals at M = 384, N = 1024: MAPMM beside spgl1's BPDN, on one thread."""
 
+import time
+
 import numpy as np
 import spgl1
 import torch
@@ -24,10 +26,11 @@ if __name__ == "__main__":
     runners = {
         "tsb.MAPMM": ours,
         'tsb.MAPMM, start="message"': lambda: ours(start="message"),
-        "spgl1": peer,
     }
     with threadpool_limits(1):
         results = race(runners, repeats=1)
+        begin, fits = time.perf_counter(), peer()  # once, as it is slow and has nothing to warm up
+        results["spgl1"] = time.perf_counter() - begin, fits
     each = {name: seconds / len(estimate) for name, (seconds, estimate) in results.items()}
     rows = [
         [

@@ -60,3 +60,10 @@ def test_large_dictionaries_choose_a_fast_form_and_fft_refuses_uneven_times():
 def test_frequencies_get_a_gradient():
     x, f = torch.randn(14, dtype=F64), torch.tensor(ANY_GRID, requires_grad=True)
     assert torch.autograd.gradcheck(lambda f: Sinusoids(UNEVEN[0], f)(x), f)
+
+
+def test_the_fft_takes_every_second_bin_of_an_odd_length():
+    times, frequencies = torch.arange(20), 2 * torch.arange(1, 30, dtype=torch.float64) / 95
+    fast, plain = (tsb.operators.Sinusoids(times, frequencies, form=form) for form in ("fft", "matrix"))
+    r = torch.randn(20, dtype=torch.float64)
+    assert torch.allclose(fast.adjoint(r), plain.adjoint(r))

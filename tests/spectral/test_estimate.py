@@ -49,7 +49,6 @@ def test_lines_errors_and_predictions_are_those_of_nonlinear_least_squares():
 @pytest.mark.parametrize("dense", [True, False])
 def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, monkeypatch):
     monkeypatch.setattr(_dictionary, "_DENSE_UP_TO", 2**18 * dense)
-    monkeypatch.setattr(_dictionary, "_BLOCK", 2**21 if dense else 2**12)
     t = uneven(60, 60)
     found = estimate(t, series(t), method="periodogram", polish=False)
     expected = lombscargle(t, series(t), 2 * np.pi * found.grid.numpy(), normalize=True, floating_mean=True)

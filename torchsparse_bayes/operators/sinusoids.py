@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import Any, Literal, NamedTuple, Self
 
 import torch
@@ -238,7 +239,8 @@ def _find_lattice(times: Tensor, frequencies: Tensor) -> _Lattice | None:
     resolution = step and _spacing(torch.cat([frequencies, frequencies.new_zeros(1)]))
     if not step or not resolution or not 1 <= 1 / (step * resolution) <= 64 * (len(times) + len(frequencies)):
         return None
-    size = round(1 / (step * resolution))
+    # Frequencies may take every second or third bin of a transform whose length that does not divide.
+    size = Fraction(1 / (step * resolution)).limit_denominator(4).numerator
     slots, bins = (times - times.min()) / step, frequencies * step * size
     slip = (slots - slots.round()).abs().max() * bins.abs().max() + (bins - bins.round()).abs().max() * slots.max()
     return _Lattice(size, slots.round().long() % size, bins.round().long() % size) if slip <= _SLIP * size else None

@@ -16,7 +16,6 @@ _OVERSAMPLING = 5
 _MAX_GRID = 2**22
 _DEAD = 1e-8  # the variance below which a column is zeroed, not scaled up
 _DENSE_UP_TO = 2**18  # entries for one series
-_BLOCK = 2**21  # entries of the columns that are built together
 
 
 def default_grid(times: Tensor, fmax: float | None, signed: bool = False) -> Tensor:
@@ -195,11 +194,6 @@ class Dictionary:
 
     def columns(self, index: Tensor) -> Tensor:
         """``[B, 2 K, N]``: the standardised columns at these places ``[B, K]`` of the grid."""
-        width = max(_BLOCK // (len(index) * self.known.shape[-1]), 1)
-        if index.shape[-1] > width:  # a long series' work space would be several times the result
-            return torch.cat([self.columns(part).unflatten(1, (2, -1)) for part in index.split(width, -1)], 2).flatten(
-                1, 2
-            )
         both = torch.cat([index, index + self.grid.shape[-1]], -1)
         diagonal, across = (v.take_along_dim(both, -1).unsqueeze(-2) for v in (self._diagonal, self._across))
         return _mix(self.detrend(self.waves(self.grid.take_along_dim(index, -1))).mT, diagonal, across).mT
