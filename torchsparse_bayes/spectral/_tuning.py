@@ -1,6 +1,5 @@
 """The paper's pipeline: screen, fit a path of thresholds, and choose among them by selective cross-validation."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +9,20 @@ from torch import Tensor
 
 from .._linalg import apply, identity
 from .._tensors import nonzero, norm
+from ..core.compiled import array
 from ..core.layer import Layer
 from ..core.problem import Problem
 from ..core.solver import Solver
+from ..kernels.threads import run_rows
 from ..operators import Dense, Operator
 from ..solvers.gist._relaxed import Relaxed
 from ..solvers.gist.screening import Screening
+from . import _scoring
 from ._dictionary import Dictionary
 
 _STEPS, _TOL = 200, 1e-4  # the paper's limits, on standardised data
-_RIDGES, _THRESHOLDS, _FOLDS = (1e-4, 1e-3, 1e-2, 1e-1), 60, 5
-_WIDEST = 200  # groups, beyond which screening does not widen by itself
-_SCORE_ENTRIES = 2**22
-_CACHED = 200  # screened groups, over all the series whose paths are fitted together
+_RIDGES, _THRESHOLDS = (1e-4, 1e-3, 1e-2, 1e-1), 60
+_FIRST, _WIDEST = 25, 200  # groups that screening keeps at first, and when it has widened by itself
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,9 @@ class _PairScreening(Screening):
         cos, sin = xi.chunk(2, -1)
         return torch.addcmul(cos * cos, sin, sin), lambda values: torch.cat([values, values], -1)
 
+    def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
+        return norm(state.xi - previous.xi) + state.narrowing  # the paper's, as the data are standardised
+
 
 class _Path(Solver):
     """GIST on a few pairs of columns, with its step formed once: ``A = I - X'X / tau^2`` and ``y = X'y / tau^2``.
@@ -56,10 +59,9 @@ class _Path(Solver):
     """
 
     lam: Tensor
-    measure_every = 20
 
     def __init__(self, lam: Tensor, ridge: Tensor, tuning: Tuning) -> None:
-        super().__init__(max_iter=_STEPS, tol=_TOL)
+        super().__init__(max_iter=_STEPS, tol=0)  # some fit of a path is always still moving
         self.declare("lam", lam, per="batch", event_dims=2)
         self.shrink, self.soft, self.relaxation = 1 / (1 + ridge), tuning.rule == "soft", tuning.relaxation
 
@@ -94,82 +96,78 @@ def fit_path(gram: Tensor, target: Tensor, x0: Tensor, tuning: Tuning) -> tuple[
     ridges = x0.new_tensor(_RIDGES if tuning.rule == "hard-ridge" else (0.0,))
     lam = largest * torch.arange(1, _THRESHOLDS + 1, device=x0.device).repeat(len(ridges)) / (_THRESHOLDS + 1)
     ridge = ridges.repeat_interleave(_THRESHOLDS)
+    if _scoring.has_kernels(x0):
+        return _compiled_path(step, pull.squeeze(-1), x0, lam, ridge, tuning), ridge * tau2, lam
     start = x0.unsqueeze(-1).expand(-1, -1, len(ridge)).contiguous()
     problem = Problem(pull, Dense._around(step), start, torch.ones_like(largest), (len(x0),), _TOL, _STEPS)
     x = _Path(lam.unsqueeze(1), ridge, tuning)._inner(problem).state.x
     return x.mT, ridge * tau2, lam
 
 
-def score_path(columns: Tensor, y: Tensor, support: Tensor, ridge: Tensor, variance: Tensor | None) -> Tensor:
-    """SCV-BIC ``[B, 1 + fits]`` of the empty support, then of ridge regression on each of ``support`` ``[B, fits, m]``.
+def _compiled_path(step: Tensor, pull: Tensor, x0: Tensor, lam: Tensor, ridge: Tensor, tuning: Tuning) -> Tensor:
+    from ..kernels.spectrum import LANES, path
 
-    ``columns`` is ``[B, 2 m, N]``. The criterion is linear if y's own ``variance`` ``[B]`` is given, else logarithmic.
-    A fit that repeats the one before it, or that cannot be the best, scores infinity.
-    """
-    n, total = y.shape[-1], y.square().sum(-1)
+    m = x0.shape[-1] // 2
 
-    def score(series: Tensor, error: Tensor, freedom: Tensor | float) -> Tensor:
-        error = error.maximum(1e-14 * total[series])
-        return (n * error.log() if variance is None else error * variance[series]) + freedom * math.log(n)
+    def in_blocks(values: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(values.unflatten(-1, (2, m)), (0, -m % LANES))
+        return padded.unflatten(-1, (-1, LANES)).transpose(-3, -2).flatten(-2)
 
-    gram, pull = columns @ columns.mT, apply(columns, y)
-    fresh = torch.ones_like(support[..., 0])
-    fresh[:, 1:] = (support[:, 1:] != support[:, :-1]).any(-1) | (ridge[:, 1:] != ridge[:, :-1])
-    sizes, scores = support.sum(-1), y.new_full((len(y), 1 + support.shape[1]), torch.inf)
-    scores[:, 0] = score(torch.arange(len(y), device=y.device), total, 0.0)
-    # Fold k holds samples k, k + 5, ...; samples of zeros even the folds out.
-    folds, values = (torch.nn.functional.pad(v, (0, -n % _FOLDS)).unflatten(-1, (-1, _FOLDS)).mT for v in (columns, y))
-    for size in sizes[fresh & (sizes > 0)].unique().tolist():
-        each = 2 * size * (n + 4 * _FOLDS * size)
-        for places in (fresh & (sizes == size)).nonzero().split(max(_SCORE_ENTRIES // each, 1)):
-            series, fit = places.unbind(-1)
-            index = support[series, fit].repeat(1, 2).nonzero()[:, 1].view(-1, 2 * size)
-            load = ridge[series, fit] + 1e-10 * n  # without a ridge, neighbouring columns are dependent
-            whole = gram[series[:, None], index].gather(-1, index.unsqueeze(1).expand(-1, 2 * size, -1))
-            whole.diagonal(dim1=-2, dim2=-1).add_(load.unsqueeze(-1))
-            inverse, target = torch.linalg.inv(whole), pull[series[:, None], index]
-            x = (inverse * target.unsqueeze(-2)).sum(-1)
-            freedom = 2 * size - load * inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
-            # No fold's held-out error is below its error in the whole fit, which rules most supports out.
-            least = total[series] - (x * (target + load.unsqueeze(-1) * x)).sum(-1)
-            hopeful = score(series, least, freedom) < scores.amin(-1)[series]
-            series, fit, index, whole, target, freedom = (
-                v[hopeful] for v in (series, fit, index, whole, target, freedom)
-            )
-            held, seen = folds[series[:, None], index].transpose(1, 2), values[series].unsqueeze(-1)
-            x = torch.linalg.solve(whole.unsqueeze(1) - held @ held.mT, target[:, None, :, None] - held @ seen)
-            scores[series, 1 + fit] = score(series, (seen - held.mT @ x).square().sum((1, 2, 3)), freedom)
-    return scores
+    start, matrix = in_blocks(x0), in_blocks(step).unflatten(1, (2, m)).permute(0, 3, 2, 1, 4).flatten(-2)
+    fits = x0.new_empty(*lam.shape, *start.shape[1:])
+    arrays = map(array, (fits, matrix, in_blocks(pull), start, lam, 1 / (1 + ridge)))
+    arguments = (*arrays, tuning.rule == "soft", float(tuning.relaxation), _STEPS)
+    run_rows(path, len(x0), arguments, torch.get_num_threads(), 40 * m * m)
+    return fits.unflatten(-1, (2, LANES)).transpose(-3, -2).flatten(-2)[..., :m].flatten(-2)
 
 
-def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning, keep: int = 0) -> Tensor:
+def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning) -> Tensor:
     """Return plain coefficients ``[B, 2 D]`` for series ``y`` that were detrended and divided by ``scale``."""
-    n, d = dictionary.n, len(dictionary.grid)
-    keep = min(keep or tuning.keep or min(25, max(n // 4, 1)), d)
-    A = dictionary.standardised(dtype)
-    screening = _PairScreening(
-        keep,
-        relaxation=tuning.relaxation,
-        progressive=tuning.progressive,
-        tol=_TOL * max(float(A.norm()) / n**0.5, 1.0),
-    )
-    screening.max_iter = _STEPS + screening._narrowing_steps(d)
-    screened = run(screening, y.to(dtype), A)
-    index = screened.kept.nonzero()[:, 1].view(len(y), 2 * keep)
-    columns, x0 = dictionary.columns(index[:, :keep]), screened.x.gather(-1, index)
+    n, d = dictionary.n.long().expand(len(y)), dictionary.searched.sum(-1)
+    keep = ((n // 4).clamp(1, _FIRST) if tuning.keep is None else torch.full_like(n, tuning.keep)).minimum(d)
+    x, waiting = y.new_zeros(len(y), 2 * dictionary.grid.shape[-1]), torch.ones_like(n, dtype=torch.bool)
+    doubtful = ~waiting  # whether a narrower screen gave no line
+    while waiting.any():
+        width = int(keep[waiting].min())
+        rows = (waiting & (keep == width)).nonzero().squeeze(-1)
+        own = dictionary if len(rows) == len(y) else dictionary.select(rows)
+        x[rows], chosen = _choose(own, y[rows], scale[rows], dtype, tuning, width, doubtful[rows])
+        # Many lines of one size can hide each other, so that a few of them seem no better than none.
+        doubtful[rows] = (chosen == 0) & (y[rows] != 0).any(-1)
+        widest = torch.where(doubtful, n // 4, n // 2).minimum(d).clamp(max=_WIDEST)[rows]
+        waiting[rows] = ((chosen == width) | doubtful[rows]) & (widest > width)
+        keep[rows] = widest.clamp(max=2 * width)
+    return dictionary.plain(x)
 
-    # Every series' path is one batch. On a CPU a few series at a time stay in the cache.
-    together = max(_CACHED // keep, 1) if y.device.type == "cpu" else len(y)
-    chunks = zip(*(v.split(together) for v in (columns @ columns.mT, apply(columns, y), x0)), strict=True)
-    fits = [fit_path(gram, target, start, tuning) for gram, target, start in chunks]
-    path, ridge, _ = (torch.cat(parts) for parts in zip(*fits, strict=True))
+
+def _screen(dictionary: Dictionary, y: Tensor, tuning: Tuning, keep: int) -> tuple[Tensor, Tensor]:
+    """The places ``[B, 2 keep]`` of the columns that survive, and their coefficients."""
+    screening = _PairScreening(keep, relaxation=tuning.relaxation, progressive=tuning.progressive, tol=_TOL)
+    screening.max_iter = _STEPS + screening._narrowing_steps(dictionary.grid.shape[-1])
+    screened = run(screening, y, dictionary.standardised(y.dtype))
+    index = screened.kept.nonzero()[:, 1].view(len(y), 2 * keep)
+    return index, screened.x.gather(-1, index)
+
+
+def _choose(
+    dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, tuning: Tuning, keep: int, doubtful: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The best fit within one screen, and how many frequencies it holds."""
+    index, x0 = _screen(dictionary, y.to(dtype), tuning, keep)
+    columns, n = dictionary.columns(index[:, :keep]), dictionary.n.expand(len(y))
+    x, chosen = y.new_zeros(len(y), 2 * dictionary.grid.shape[-1]), torch.zeros_like(index[:, 0])
+    rows = torch.arange(len(y), device=y.device)
+    if doubtful.any():  # most of these are noise, which is spared a wide path
+        rows = rows[~doubtful | _scoring.could_beat_nothing(columns, y, n, x0)]
+        columns, y, n, x0, index, scale = (v[rows] for v in (columns, y, n, x0, index, scale))
+    if not len(rows):
+        return x, chosen
+
+    path, ridge, _ = fit_path(columns @ columns.mT, apply(columns, y), x0, tuning)
     support = (path != 0).unflatten(-1, (2, keep)).any(-2)
     variance = None if tuning.criterion == "log" else scale.square().squeeze(-1)
-    best = score_path(columns, y, support, ridge, variance).argmin(-1)
-    rows, found = torch.arange(len(y), device=y.device), best > 0
-    x = dictionary.plain(y.new_zeros(len(y), 2 * d).scatter(-1, index, path[rows, best - 1].double() * found[:, None]))
-
-    full, wider = found & support[rows, best - 1].all(-1), min(2 * keep, n // 2, d, _WIDEST)
-    if wider > keep and full.any():
-        x[full] = gist(dictionary, y[full], scale[full], dtype, tuning, wider)
-    return x
+    best = _scoring.score_path(columns, y, n, support, ridge, variance, dictionary.parts).argmin(-1)
+    each, found = torch.arange(len(y), device=y.device), best > 0
+    x[rows.unsqueeze(-1), index] = path[each, best - 1].double() * found.unsqueeze(-1)
+    chosen[rows] = support[each, best - 1].sum(-1) * found
+    return x, chosen

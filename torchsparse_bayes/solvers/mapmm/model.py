@@ -39,12 +39,13 @@ class Component:
             variance = like(prior.std, y).square()
             return Component(like(prior.mean, y), variance, share * (math.pi / share * variance).log())
         if isinstance(prior, Laplace):
-            return Component(*prior._moments(y), -prior.log_prob(y.new_zeros(())), like(prior.scale, y))
-        return Component(zero, zero, zero)
+            constant = -prior._replace(mean=None).log_prob(y.new_zeros(()))
+            return Component(*prior._moments(y), constant, like(prior.scale, y))
+        return Component(prior._moments(y)[0], zero, zero)
 
     def shrink(self, z: Tensor, level: Tensor) -> Tensor:
         if self.scale is not None:
-            return soft(z, level / (2 * _share(z) * self.scale))
+            return self.mean + soft(z - self.mean, level / (2 * _share(z) * self.scale))
         return self.mean + (z - self.mean) * (self.variance / (self.variance + level))
 
     def envelope(self, z: Tensor, level: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ class Component:
 
     def cost(self, x: Tensor) -> Tensor:
         if self.scale is not None:
-            return x.abs() / self.scale + self.constant
+            return (x - self.mean).abs() / self.scale + self.constant
         return abs2(x - self.mean) * (_share(x) * (self.variance > 0) / nonzero(self.variance)) + self.constant
 
 
