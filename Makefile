@@ -20,7 +20,7 @@ reproduce: $(VENV)/.examples
 	set -e; for script in benchmarks/reproduce_*.py; do $(BIN)/python $$script; done
 
 bench: $(VENV)/.examples $(VENV)/.bench
-	set -e; for script in benchmarks/speed_*.py; do $(BIN)/python $$script; done
+	$(BIN)/python benchmarks/run.py $(SCRIPTS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
