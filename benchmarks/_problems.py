@@ -1,13 +1,21 @@
 """The test problems and the timing that the benchmarks share."""
 
 import argparse
+import contextlib
+import os
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+
+CPU_TIME = bool(os.environ.get("BENCH_CPU_TIME"))  # for a busy machine: count CPU time, and use one thread only
+THREADS = (1,) if CPU_TIME else (1, 2)
+HEADLINE = "=> "  # starts a line of output that run.py publishes
+
+clock = time.process_time if CPU_TIME else time.perf_counter
 
 
 def toeplitz_rows(m: int, n: int, correlation: float, generator: torch.Generator) -> Tensor:
@@ -43,17 +51,29 @@ def device_option(description: str | None) -> torch.device:
     return parser.parse_args().device
 
 
-def race(runners: Mapping[str, Callable[[], Any]], repeats: int = 5) -> dict[str, tuple[float, Any]]:
-    """Each runner's median time over interleaved repeats, after one run that compiles, and its result."""
-    results = {name: run() for name, run in runners.items()}
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Hold torch, and every BLAS and OpenMP library that a peer has loaded, to ``count`` threads."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(count):
+        torch.set_num_threads(count)
+        yield
+
+
+def race(
+    runners: Mapping[str, Callable[[], Any]], repeats: int = 5, *, warm_up: bool = True
+) -> dict[str, tuple[float, Any]]:
+    """Each runner's median time over interleaved repeats, and its result. The warm-up run is for compiling."""
+    results = {name: run() for name, run in runners.items() if warm_up}
     times: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(repeats):
         for name, run in runners.items():
-            begin = time.perf_counter()
-            run()
+            begin = clock()
+            results[name] = run()
             if torch.accelerator.is_available():
                 torch.accelerator.synchronize()
-            times[name].append(time.perf_counter() - begin)
+            times[name].append(clock() - begin)
     return {name: (statistics.median(times[name]), results[name]) for name in runners}
 
 
@@ -61,3 +81,16 @@ def print_table(title: str, header: list[str], rows: list[list[Any]]) -> None:
     """Print in Markdown, as the docs show it."""
     lines = [header, ["---"] * len(header), *rows]
     print(f"\n{title}\n\n" + "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines), flush=True)
+
+
+def headline(job: str, ratio: float, target: float, detail: str, *, at_most: bool = False) -> None:
+    """Print a row of the performance page. ``ratio`` is our speed over a peer's, or with ``at_most`` a cost."""
+    met = ratio <= target if at_most else ratio >= target
+    figure = f"{ratio:.{2 if ratio < 3 else 1 if ratio < 100 else 0}f}"
+    cells = [job, figure, f"at {'most' if at_most else 'least'} {target:g}", "yes" if met else "**no**", detail]
+    print(HEADLINE + " | ".join(cells), flush=True)
+
+
+def duration(seconds: float) -> str:
+    unit, name = (1, "s") if seconds >= 1 else (1e-3, "ms") if seconds >= 1e-3 else (1e-6, "µs")
+    return f"{seconds / unit:.3g} {name}"

@@ -1,50 +1,71 @@
-"""1024 lasso problems on one 250 x 500 matrix: ours beside scikit-learn and SPAMS, at a relative gap of 1e-6."""
+"""The lasso in four shapes, beside SPAMS, scikit-learn, celer and skglm: float64, to a relative gap of 1e-6."""
 
 import numpy as np
-import spams
 import torch
-from _problems import device_option, matrix, print_table, race, signals
-from sklearn.linear_model import Lasso
-from threadpoolctl import threadpool_limits
+from _peers import GAP, per_signal, runner, worst_gap
+from _problems import THREADS, device_option, headline, matrix, race, signals, threads
+from scipy.signal import lfilter
 
 import torchsparse_bayes as tsb
 
-LAM, GAP = 0.05, 1e-6
+
+def compare(
+    job: str, target: float, y: np.ndarray, A: np.ndarray, lam: float, peers: dict[str, int], repeats: int = 3
+) -> None:
+    """``peers`` says how many of the signals each peer is given."""
+
+    def part(count: int) -> tuple[np.ndarray, np.ndarray, float]:
+        return y[:count], A[:count] if A.ndim > 2 else A, lam
+
+    tensors = [torch.from_numpy(value).to(DEVICE) for value in (y, A)]
+    runners = {"ours": lambda: tsb.Lasso(lam, tol=GAP)(*tensors).cpu().numpy()}
+    runners |= {name: runner(name, *part(count)) for name, count in peers.items()}
+    for count in THREADS if y.size > 100 else (1,):
+        with threads(count):
+            results = race(runners, repeats, warm_up=repeats > 1)
+        gaps = {name: worst_gap(*part(len(x)), x) for name, (_, x) in results.items()}
+        if gaps["ours"] > 1.001 * GAP:
+            raise RuntimeError(f"{job}: our gap is {gaps['ours']:.2g}")
+        times, detail = per_signal(results)
+        detail += "".join(f"; {name} stops at gap {gap:.0e}" for name, gap in gaps.items() if gap > 1.001 * GAP)
+        ratio = min(times[name] for name in peers) / times["ours"]
+        headline(job + (", two threads" if count == 2 else ""), ratio, target, detail)
 
 
-def worst_gap(A: np.ndarray, y: np.ndarray, x: np.ndarray) -> float:
-    """The largest duality gap over |y|^2 / 2, by one formula for every solver."""
-    r = y - x @ A.T
-    dual = r * np.minimum(1, LAM / np.abs(r @ A).max(-1, keepdims=True))
-    gap = (r**2 - y**2 + (y - dual) ** 2).sum(-1) / 2 + LAM * np.abs(x).sum(-1)
-    return float((gap / (y**2).sum(-1) * 2).max())
-
-
-def compare(A: np.ndarray, y: np.ndarray, threads: int, device: torch.device) -> list[list[object]]:
-    torch.set_num_threads(threads)
-    tensors = [torch.from_numpy(value).to(device) for value in (y, A)]
-    columns, targets = np.asfortranarray(A), np.asfortranarray(y.T)
-    # scikit-learn divides the loss by M, and compares its gap with tol |y|^2. SPAMS's LARS is exact.
-    peer = Lasso(LAM / len(A), fit_intercept=False, precompute=True, tol=GAP / 2, max_iter=10**5)
-    with threadpool_limits(threads):
-        results = race(
-            {
-                "tsb.Lasso": lambda: tsb.Lasso(LAM, tol=GAP)(*tensors).cpu().numpy(),
-                "SPAMS": lambda: spams.lasso(targets, D=columns, lambda1=LAM, mode=2, numThreads=threads).toarray().T,
-                "scikit-learn": lambda: peer.fit(columns, targets).coef_,
-            },
-            repeats=3,
-        )
-    ours = results["tsb.Lasso"][0]
-    return [
-        [threads, name, f"{1e3 * seconds / len(y):.3f}", f"{seconds / ours:.1f}", f"{worst_gap(A, y, x):.1e}"]
-        for name, (seconds, x) in results.items()
-    ]
-
-
-if __name__ == "__main__":
-    device, generator = device_option(__doc__), torch.Generator().manual_seed(0)
+def one_matrix(generator: torch.Generator) -> None:
     A = matrix("iid", generator)
     y = signals(A, 1024, 30, generator)[0]
-    rows = [row for threads in (1, 2) for row in compare(A.numpy(), y.numpy(), threads, device)]
-    print_table("Lasso, float64", ["threads", "solver", "ms per signal", "time over ours", "worst gap"], rows)
+    peers = {"SPAMS": 1024, "scikit-learn": 256, "celer": 32, "skglm": 32}
+    compare("lasso, 1024 signals, 250 x 500", 4, y.numpy(), A.numpy(), 0.05, peers)
+
+
+def one_large(generator: torch.Generator) -> None:
+    """Columns i and j have correlation 0.6^|i - j|; 200 non-zeros, 10 dB."""
+    random = np.random.default_rng(generator.initial_seed())
+    A = lfilter([1], [1, -0.6], random.standard_normal((1000, 10_000)))
+    A /= np.linalg.norm(A, axis=0)
+    clean = A[:, random.choice(10_000, 200, replace=False)] @ random.standard_normal(200)
+    y = clean + 0.1**0.5 * clean.std() * random.standard_normal((1, 1000))
+    for share in (10, 100):
+        lam = float(np.abs(y @ A).max()) / share
+        compare(f"lasso, 1000 x 10000, lam 1/{share}", 1, y, A, lam, {"celer": 1, "skglm": 1}, 3 if share == 10 else 1)
+
+
+def many_matrices(generator: torch.Generator) -> None:
+    A = torch.stack([matrix("iid", generator, 32, 64) for _ in range(1024)])
+    y = signals(A, 1, 30, generator)[0].squeeze(1)
+    peers = {"SPAMS": 1024, "scikit-learn": 128, "celer": 128, "skglm": 32}
+    compare("lasso, 1024 matrices of 32 x 64", 10, y.numpy(), A.numpy(), 0.05, peers, 7)
+
+
+def one_small(generator: torch.Generator) -> None:
+    A = matrix("iid", generator, 20, 40)
+    y = signals(A, 1, 30, generator)[0]
+    compare("lasso, one of 20 x 40", 1, y.numpy(), A.numpy(), 0.05, {"scikit-learn": 1}, 501)
+
+
+DEVICE = device_option(__doc__)
+
+if __name__ == "__main__":
+    for shape in (one_matrix, one_large, many_matrices, one_small):
+        shape(torch.Generator().manual_seed(0))

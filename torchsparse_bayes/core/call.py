@@ -10,6 +10,7 @@ from torch import Tensor
 from .._checks import readable, tracing
 from .._tensors import along, energy, nonzero
 from . import inputs
+from .chunks import run_in_chunks
 from .layer import Layer, Plan
 from .loop import Run, iterate
 from .problem import Problem
@@ -66,7 +67,7 @@ def call(
         if layers is not None:
             run = iterate(solver, problem, solver.start(problem), layers(problem))
         else:
-            run, implicit = _run_fixed(solver, problem)
+            run, implicit = _run_fixed(solver, problem, _brief)
         solution = _finish(solver, problem, run, bad, _brief, single=not batch)
 
     if readable(run.status) and (validate or not problem.plain):
@@ -91,13 +92,13 @@ def _set_aside(y: Tensor, A: Any, x0: Tensor | None, batch: tuple[int, ...]) -> 
     return y.masked_fill(along(bad, y), 0), x0, bad
 
 
-def _run_fixed(solver: "Solver", problem: Problem) -> tuple[Run, bool]:
+def _run_fixed(solver: "Solver", problem: Problem, brief: bool) -> tuple[Run, bool]:
     """Run, and attach the gradient that the call asks for. Also return whether that is the implicit one."""
     tensors = [problem.y, *[tensor for part in (problem.A, solver) for _, tensor in part._tensors()]]
     warm = problem.x0 is not None and problem.x0.requires_grad
     if not (torch.is_grad_enabled() and (warm or any(tensor.requires_grad for tensor in tensors))):
         with torch.no_grad():
-            return solver._run(problem), False
+            return run_in_chunks(solver, problem) if brief and not tracing() else solver._run(problem), False
     for part in solver._parts():
         for name in getattr(part, "_without_gradient", ()):
             if getattr(getattr(part, name), "requires_grad", False):

@@ -73,8 +73,9 @@ def launch(
     measure, n_iter = np.zeros(size), np.zeros(size, np.int64)
     bar = progress_bar(solver, size, "problem") if problem.progress else None
     try:
-        work = math.prod(problem.A.shape[-2:]) * passes
-        run_rows(kernel, size, (measure, n_iter, *arguments), torch.get_num_threads(), work, bar and bar.update)
+        work, long = math.prod(problem.A.shape[-2:]) * passes, problem.max_iter > 10_000
+        arguments = (measure, n_iter, *arguments)
+        run_rows(kernel, size, arguments, torch.get_num_threads(), work, bar and bar.update, long=long)
     finally:
         if bar is not None:
             bar.close()

@@ -15,26 +15,30 @@ from .problem import Problem, State
 from .solution import warn
 
 S = TypeVar("S", bound=State)
+Guess = Callable[[Tensor], Tensor]
 
 _BASIS_ENTRIES = 2**26  # the most numbers in each of the linear solver's two bases
 _MAX_PRODUCTS = 2000
 
 
-def attach(update: Callable[[S], S], state: S, problem: Problem) -> S:
-    """Return ``state``, a fixed point of ``update``, with the gradient of whatever else ``update`` reads."""
+def attach(update: Callable[[S], S], state: S, problem: Problem, guess: Guess | None = None) -> S:
+    """Return ``state``, a fixed point of ``update``, with the gradient of whatever else ``update`` reads.
+
+    If ``update`` reads one field, ``guess(b)`` may offer a quick solution of (I - J^T) w = b, which is then checked.
+    """
     inexact = {k: v for k, v in state._tensors().items() if v.is_floating_point() or v.is_complex()}
     leaves = {name: value.clone().requires_grad_() for name, value in inexact.items()}
     results = update(state.replace(**leaves))._tensors()
     names = [name for name in leaves if results[name] is not leaves[name] and results[name].requires_grad]
     outputs = [results[name].expand_as(leaves[name]) for name in names]
-    attached = _FixedPoint.apply([leaves[name] for name in names], outputs, len(problem.batch), *outputs)
+    attached = _FixedPoint.apply([leaves[name] for name in names], outputs, len(problem.batch), guess, *outputs)
     return state.replace(**dict(zip(names, attached, strict=True)))
 
 
 class _FixedPoint(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, leaves: list[Tensor], outputs: list[Tensor], batch_dims: int, *_: Tensor) -> Any:
-        ctx.leaves, ctx.outputs, ctx.batch_dims = leaves, outputs, batch_dims
+    def forward(ctx: Any, leaves: list[Tensor], outputs: list[Tensor], batch_dims: int, guess: Any, *_: Tensor) -> Any:
+        ctx.leaves, ctx.outputs, ctx.batch_dims, ctx.guess = leaves, outputs, batch_dims, guess
         return tuple(leaf.detach().clone() for leaf in leaves)
 
     @staticmethod
@@ -54,10 +58,11 @@ class _FixedPoint(torch.autograd.Function):
             def multiply(w: Tensor) -> Tensor:
                 return w - layout.pack(pull(outputs, leaves, layout.unpack(w)))
 
-            solution = _minimal_residual(multiply, layout.pack([first[i] for i in read]))
+            start = ctx.guess and layout.pack([ctx.guess(first[read[0]])])
+            solution = _minimal_residual(multiply, layout.pack([first[i] for i in read]), start)
             for index, value in zip(read, layout.unpack(solution), strict=True):
                 total[index] = total[index] + value
-        return None, None, None, *total
+        return None, None, None, None, *total
 
 
 class _Layout:
@@ -85,13 +90,17 @@ class _Layout:
         return values
 
 
-def _minimal_residual(multiply: Callable[[Tensor], Tensor], b: Tensor) -> Tensor:
+def _minimal_residual(multiply: Callable[[Tensor], Tensor], b: Tensor, start: Tensor | None) -> Tensor:
     """Solve one real linear system per row of ``b`` by restarted generalised conjugate residuals."""
     size, width = b.shape
     scale, tol = nonzero(norm(b)), eps(b) ** 0.75
     depth = min(width, max(_BASIS_ENTRIES // b.numel(), 10), 300)
     directions, images = b.new_empty(2, size, depth, width)
     u, r = torch.zeros_like(b), b / scale
+    if start is not None:
+        rest = r - multiply(start / scale)
+        good = norm(rest) < 0.01
+        u, r = torch.where(good, start / scale, u), torch.where(good, rest, r)
     left, direction = norm(r), r
     for count in range(min(_MAX_PRODUCTS, 20 * width)):
         if count % 2 == 0 and readable(left) and not (left > tol).any():

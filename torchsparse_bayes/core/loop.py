@@ -118,18 +118,19 @@ def _converge(solver: "Solver", problem: Problem, state: State, record: "_Record
         all_active = remaining == active.numel()
         if remaining == 0:
             break
-        if done < problem.max_iter and 3 * remaining <= 2 * active.numel() and _can_shrink(solver, problem, state):
+        worthwhile = 3 * remaining <= 2 * active.numel() and state.x.numel() >= _SHRINK_FROM
+        if worthwhile and done < problem.max_iter and divisible(solver, problem):
             part = _converge(solver._select(active), problem._select(active), state._select(active), record, done)
             return Run(state, measure, judge(solver, problem, state, measure), n_iter).put(active, part)
     record.trim(n_iter)
     return Run(state, measure, judge(solver, problem, state, measure), n_iter)
 
 
-def _can_shrink(solver: "Solver", problem: Problem, state: State) -> bool:
+def divisible(solver: "Solver", problem: Problem) -> bool:
+    """Whether some of the problems can be taken out and solved by themselves."""
     # Selecting from a matrix that several problems share would copy it for each.
     unshared = problem.A.shape[:-2] in ((), problem.batch)
-    worthwhile = state.x.numel() >= _SHRINK_FROM and not (problem.history or problem.iterates)
-    return worthwhile and unshared and solver._is_library() and problem.A._is_library()
+    return unshared and not (problem.history or problem.iterates) and solver._is_library() and problem.A._is_library()
 
 
 def _measure(solver: "Solver", problem: Problem, state: State, previous: State) -> Tensor:

@@ -16,12 +16,17 @@ _OPTIONS["no_cfunc_wrapper"] = True
 _HELPER = {**_OPTIONS, "_nrt": False}
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit(function: Callable[..., Any], options: dict[str, Any] = _OPTIONS) -> Callable[..., Any]:
     """Compile a kernel at its first call, and keep it on disk."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no writable folder for the cache
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
+
+
+def lean_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """:func:`jit` for a kernel that allocates nothing, and so need count no references."""
+    return jit(function, _HELPER)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,80 +1,134 @@
-"""The exact cyclic sweep of CCM. It takes the same steps as ``solvers.ccm``."""
+"""The exact cyclic sweep of CCM. It takes the same steps as ``solvers.ccm``.
+
+Reading the matrix is most of the cost, so a few problems pass over each tile of columns while it is in the cache.
+"""
 
 import math
 
-import numpy as np
 from numpy import ndarray
 
-from ._vectors import abs2, assign, dot, jit, own, subtract
+from ._vectors import abs2, assign, dot, helper, lean_jit, own, subtract
 from .shrinkage import mixture
 
 FIXED, ADAPTIVE, ANNEALED = 0, 1, 2  # how a sweep's noise level is chosen
 MIXTURE, SLAB, LEARNED_SLAB = 0, 1, 2  # the prior: any mixture, Bernoulli-Gaussian, or that with EM
+_LEVEL, _MOVED, _SCATTER, _COUNT, _POWER, TALLIES = range(6)  # what a problem carries from tile to tile
+
+_GROUP = 8  # problems
+_TILE = 2**14  # matrix entries
 
 
-@jit
+@lean_jit
 def solve(
     first: int, last: int, stop: ndarray, measure: ndarray, n_iter: ndarray,
     x: ndarray, t: ndarray, variance: ndarray, residual: ndarray, level: ndarray, prob: ndarray, std: ndarray,
-    columns: ndarray, which: ndarray, norms: ndarray, y: ndarray, y_norms: ndarray, noise: ndarray,
+    tallies: ndarray, columns: ndarray, overlaps: ndarray, which: ndarray, norms: ndarray,
+    y: ndarray, y_norms: ndarray, noise: ndarray,
     family: int, kinds: ndarray, log_weights: ndarray, places: ndarray, widths: ndarray,
     table: ndarray, table_noise: float, table_limit: float, usual_count: float,
     share: float, schedule: int, anneal_steps: int, cooling: bool, tol: float, max_iter: int, eps: float,
 ) -> None:  # fmt: skip
     """A zero in ``norms`` marks a column to leave alone. With ``cooling`` the move is measured against the level."""
-    n, m = x.shape[1], y.shape[1]
-    for b in range(first, last):
-        xb, r, matrix, norm = x[b], residual[b], columns[which[b]], own(norms, b)
-        weights, centres, spreads = own(log_weights, b), own(places, b), own(widths, b)
-        sigma, scatter = own(noise, b)[0] * 1.0, 0.0
-        for j in range(n):
-            scatter += norm[j] ** 2 * variance[b, j]
-        for sweep in range(max_iter):
-            if sweep % 16 == 15:  # shed the rounding that updates leave in the residual
-                assign(r, y[b])
-                for j in range(n):
-                    subtract(r, xb[j], matrix[j])
-            now = sigma
-            if schedule == ADAPTIVE:
-                now = max(sigma, math.sqrt((dot(r, r).real + scatter) / m))
-            elif schedule == ANNEALED and sweep < anneal_steps - 1:
-                now = sigma * max(y_norms[b] / math.sqrt(m) / sigma, 1.0) ** (1 - sweep / (anneal_steps - 1))
-            moved, scatter, count, power = 0.0, 0.0, 0.0, 0.0
-            odds = math.log(prob[b, 0] / (1 - prob[b, 0]))
-            ratio, base, offset, gain = -1.0, 0.0, 0.0, 0.0
-            for j in range(n):
-                if norm[j] == 0:
-                    continue
-                inverse = 1.0 / norm[j]
-                s, seen = now * inverse, xb[j] + dot(matrix[j], r) * (inverse * inverse)
-                if family != MIXTURE:
-                    slab = std[b, 0] * inverse if family == LEARNED_SLAB else own(spreads, j)[1] * 1.0
-                    if abs((slab / s) ** 2 - ratio) > 16 * eps * ratio:  # equal columns share this logarithm
-                        ratio = (slab / s) ** 2
-                        gain, base = ratio / (1 + ratio), -share * math.log1p(ratio)
-                    offset = base + (odds if family == LEARNED_SLAB else own(weights, j)[1] - own(weights, j)[0])
-                    against = math.exp(min(-offset - share * gain * abs2(seen) / (s * s), 700.0))
-                    active, size = 1 / (1 + against), gain * gain * abs2(seen)
-                    new, spread = active * gain * seen, active * (gain * s * s + active * against * size)
-                    count, power = count + active, power + active * (size + gain * s * s) * norm[j] ** 2
-                elif abs(s - table_noise) < 1e-5 * table_noise and abs(seen) <= table_limit:
-                    place = (seen.real / table_limit + 1) * (table.shape[1] - 1) / 2
-                    left = min(int(place), table.shape[1] - 2)
-                    new = seen * 0.0 + table[0, left] + (place - left) * (table[0, left + 1] - table[0, left])
-                    spread = table[1, left] + (place - left) * (table[1, left + 1] - table[1, left])
-                else:
-                    new, spread = mixture(seen, s, share, kinds, own(weights, j), own(centres, j), own(spreads, j))
-                old = xb[j]
-                xb[j], t[b, j], variance[b, j] = new, seen, spread
-                change = abs2((xb[j] - old) * (norm[j] * 1.0))
-                if change > 1e-40 * now * now:  # smaller changes are lost in r, and denormals are slow
-                    subtract(r, xb[j] - old, matrix[j])
-                moved, scatter = moved + change, scatter + norm[j] ** 2 * spread
-            if family == LEARNED_SLAB:
-                live = np.count_nonzero(norm)
-                prob[b, 0] = (count + 0.5) / (live + 1)
-                std[b, 0] = math.sqrt((power + y_norms[b] ** 2 / usual_count) / (count + 1))
-            level[b, 0], n_iter[b] = now, sweep + 1
-            measure[b] = math.sqrt(moved) / (now if cooling else y_norms[b])
-            if (tol > 0 and not measure[b] > tol) or stop[0]:
-                break
+    n, width = x.shape[1], _TILE // y.shape[1] + 8
+    for group in range(first, last, _GROUP):
+        sweep, running = 0, True
+        while running and sweep < max_iter and not stop[0]:
+            running = False
+            for start in range(0, n, width):
+                end = start + width if start + width < n else n
+                for b in range(group, group + _GROUP if group + _GROUP < last else last):
+                    if sweep > 0 and tol > 0 and not measure[b] > tol:
+                        continue
+                    running, tally, matrix, norm = True, tallies[b], columns[which[b]], own(norms, b)
+                    if start == 0:
+                        if sweep % 16 == 15:  # shed the rounding that updates leave in the residual
+                            assign(residual[b], y[b])
+                            for j in range(n):
+                                subtract(residual[b], x[b, j], matrix[j])
+                        if sweep == 0:
+                            for j in range(n):
+                                tally[_SCATTER] += norm[j] * norm[j] * variance[b, j]
+                        _begin(tally, residual[b], own(noise, b)[0], y_norms[b], schedule, sweep, anneal_steps)
+                    _sweep(
+                        start, end, tally, x[b], t[b], variance[b], residual[b], matrix, overlaps[which[b]], norm,
+                        family, prob[b, 0], std[b, 0], kinds, own(log_weights, b), own(places, b), own(widths, b),
+                        table, table_noise, table_limit, share, eps,
+                    )  # fmt: skip
+                    if end < n:
+                        continue
+                    if family == LEARNED_SLAB:
+                        prob[b, 0], std[b, 0] = _learn(tally, norm, y_norms[b] * y_norms[b] / usual_count)
+                    level[b, 0], n_iter[b] = tally[_LEVEL], sweep + 1
+                    measure[b] = math.sqrt(tally[_MOVED]) / (tally[_LEVEL] if cooling else y_norms[b])
+            sweep += 1
+
+
+@helper
+def _begin(tally: ndarray, r: ndarray, sigma: float, y_norm: float, schedule: int, sweep: int, steps: int) -> None:
+    """Choose a sweep's noise level, and clear its sums."""
+    now = sigma
+    if schedule == ADAPTIVE:
+        now = max(sigma, math.sqrt((dot(r, r).real + tally[_SCATTER]) / len(r)))
+    elif schedule == ANNEALED and sweep < steps - 1:
+        now = sigma * max(y_norm / math.sqrt(len(r)) / sigma, 1.0) ** (1 - sweep / (steps - 1))
+    tally[_LEVEL] = now
+    tally[_MOVED] = tally[_SCATTER] = tally[_COUNT] = tally[_POWER] = 0.0
+
+
+@helper
+def _sweep(
+    start: int, end: int, tally: ndarray, x: ndarray, t: ndarray, variance: ndarray, r: ndarray,
+    columns: ndarray, overlaps: ndarray, norms: ndarray,
+    family: int, prob: float, std: float, kinds: ndarray, log_weights: ndarray, places: ndarray, widths: ndarray,
+    table: ndarray, table_noise: float, table_limit: float, share: float, eps: float,
+) -> None:  # fmt: skip
+    """Update one problem's coefficients from ``start`` to ``end``.
+
+    ``overlaps`` holds each column's inner product with the one before it. With that, a column's pull on the residual
+    is fetched one turn early, while the processor would otherwise wait for an exponential.
+    """
+    now, learned_odds = tally[_LEVEL], math.log(prob / (1 - prob))
+    ratio, base, gain = -1.0, 0.0, 0.0
+    ahead, change = dot(columns[start], r), x.dtype.type(0)
+    for j in range(start, end):
+        pull = ahead - overlaps[j] * change
+        ahead, change = dot(columns[j + (j + 1 < end)], r), x.dtype.type(0)
+        if norms[j] == 0:
+            continue
+        inverse, square, weights, spreads = 1 / norms[j], norms[j] * norms[j], own(log_weights, j), own(widths, j)
+        s, seen = now * inverse, x[j] + pull * (inverse * inverse)
+        if family != MIXTURE:
+            slab = (std if family == LEARNED_SLAB else spreads[1] * norms[j]) / now
+            if abs(slab * slab - ratio) > 16 * eps * ratio:  # equal columns share this logarithm
+                ratio = slab * slab
+                gain, base = ratio / (1 + ratio), -share * math.log1p(ratio)
+            odds = base + (learned_odds if family == LEARNED_SLAB else weights[1] - weights[0])
+            against = math.exp(min(max(-odds - share * gain / (s * s) * abs2(seen), -200.0), 700.0))
+            active, size = 1 / (1 + against), gain * gain * abs2(seen)
+            new, spread = active * gain * seen, active * (gain * s * s + active * against * size)
+            tally[_COUNT] += active
+            tally[_POWER] += active * (size + gain * s * s) * square
+        elif abs(s - table_noise) < 1e-5 * table_noise and abs(seen) <= table_limit:
+            place = (seen.real / table_limit + 1) * (table.shape[1] - 1) / 2
+            left = min(int(place), table.shape[1] - 2)
+            new = seen * 0.0 + table[0, left] + (place - left) * (table[0, left + 1] - table[0, left])
+            spread = table[1, left] + (place - left) * (table[1, left + 1] - table[1, left])
+        else:
+            new, spread = mixture(seen, s, share, kinds, weights, own(places, j), spreads)
+        old = x[j]
+        x[j], t[j], variance[j] = new, seen, spread
+        moved = abs2((x[j] - old) * norms[j])
+        if moved > 1e-40 * now * now:  # smaller changes are lost in r, and denormals are slow
+            change = x[j] - old
+            subtract(r, change, columns[j])
+        tally[_MOVED] += moved
+        tally[_SCATTER] += square * spread
+
+
+@helper
+def _learn(tally: ndarray, norms: ndarray, usual_power: float) -> tuple[float, float]:
+    """The prior's ``prob`` and ``std`` after one step of EM."""
+    live = 0
+    for j in range(len(norms)):
+        live += norms[j] != 0
+    return (tally[_COUNT] + 0.5) / (live + 1), math.sqrt((tally[_POWER] + usual_power) / (tally[_COUNT] + 1))

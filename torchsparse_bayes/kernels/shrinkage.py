@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ._vectors import abs2, jit
+from ._vectors import abs2, helper
 
 NORMAL = 0  # place: the mean; width: the standard deviation
 UNIFORM = 1  # on [place, place + width]
@@ -16,7 +16,7 @@ _LOG_ROOT = math.log(2 * math.pi) / 2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
-@jit
+@helper
 def mixture(
     t: Any, s: float, share: float, kinds: ndarray, log_weights: ndarray, places: ndarray, widths: ndarray
 ) -> tuple[Any, float]:
@@ -49,7 +49,7 @@ def mixture(
     return mean, scatter / total
 
 
-@jit
+@helper
 def _tail_integrals(a: float) -> tuple[float, float, float]:
     if a < 4:
         j0 = math.sqrt(math.pi / 2) * math.exp(a * a / 2) * math.erfc(a / math.sqrt(2))
@@ -61,7 +61,7 @@ def _tail_integrals(a: float) -> tuple[float, float, float]:
     return 1 / (a + lead), lead, lead * ratio
 
 
-@jit
+@helper
 def _uniform(t: float, s: float, low: float, width: float) -> tuple[float, float, float]:
     side, edge = (-1.0, low + width) if t > low + width / 2 else (1.0, low)
     a, w = side * (edge - t) / s, width / s
@@ -88,7 +88,7 @@ def _uniform(t: float, s: float, low: float, width: float) -> tuple[float, float
     return math.log(i0 * scale) - a * a / 2 - _LOG_ROOT, edge + side * s * offset, s * s * max(i2 / i0 - offset**2, 0.0)
 
 
-@jit
+@helper
 def _half_laplace(t: float, s: float, side: float, scale: float) -> tuple[float, float, float]:
     a = s / scale - side * t / s
     if a >= 0:

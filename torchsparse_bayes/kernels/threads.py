@@ -21,13 +21,16 @@ def run_rows(
     n_threads: int,
     work: int,
     on_progress: Callable[[int], Any] | None = None,
+    *,
+    long: bool = False,
 ) -> None:
     """Call ``kernel(first, last, stop, *arguments)`` over ``size`` problems, each of about ``work`` entries.
 
-    The kernel must return soon after ``stop[0]`` turns true, which is how Ctrl-C reaches it.
+    The kernel must return soon after ``stop[0]`` turns true, which is how Ctrl-C reaches it. A small job runs in
+    the caller's thread, out of that reach, unless it may be ``long``.
     """
     stop = np.zeros(1, np.bool_)
-    if size * work <= _INLINE and on_progress is None:
+    if size * work <= _INLINE and on_progress is None and not long:
         kernel(0, size, stop, *arguments)
         return
     chunk = max(min(_CHUNK // work, size // (4 * n_threads)), 1)

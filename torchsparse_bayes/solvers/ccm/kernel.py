@@ -1,8 +1,10 @@
 """Handing CCM to its kernel."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from ..._tensors import eps, widened
 from ...core import compiled
@@ -33,6 +35,8 @@ def run(solver: "CCM", problem: Problem, state: Sweep) -> Run:
     table = (np.zeros((2, 2)), 0.0, 0.0)
     if isinstance(prior, LookupTable):
         table = (compiled.array(prior.table.double()), prior.noise_std, prior.limit)
+    columns = A._columns()
+    overlaps = A._cached("overlaps", lambda: torch.linalg.vecdot(columns, columns.roll(1, -2)))
     state = state._map(compiled.fresh)
     result = compiled.launch(
         solver,
@@ -40,7 +44,9 @@ def run(solver: "CCM", problem: Problem, state: Sweep) -> Run:
         ccm.solve,
         state,
         *(compiled.flat(value, problem) for value in state._tensors().values()),
-        compiled.stack(A._columns()),
+        np.zeros((math.prod(problem.batch), ccm.TALLIES)),
+        compiled.stack(columns),
+        compiled.array(overlaps).reshape(-1, A.shape[-1]),
         compiled.which(A, problem),
         compiled.rows(A._column_norms().double(), problem, A.shape[-1]),
         compiled.flat(y, problem),

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._checks import tracing
 from ..._tensors import energy, inner, nonzero, norm
-from ...core.implicit import attach
+from ...core.implicit import Guess, attach
 from ...core.layer import Knob, Layer, Plan, matrix_knobs
 from ...core.problem import Problem, State
 from ...core.solver import Solver
@@ -58,7 +58,11 @@ class Penalised(Solver):
     def differentiate(self, problem: Problem, state: Any) -> Any:
         with torch.no_grad():  # the solution does not depend on the step
             step = self._step_size(problem)
-        return attach(lambda z: z.replace(x=self._descend(problem, z.x, step)), state, problem)
+        guess = self._gradient_guess(problem, state.x, step)
+        return attach(lambda z: z.replace(x=self._descend(problem, z.x, step)), state, problem, guess)
+
+    def _gradient_guess(self, problem: Problem, x: Tensor, step: Tensor) -> Guess | None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,8 @@ class Accelerated(Penalised):
             matrix = problem.A._dense().matrix
             add = z.addmm_ if self.accelerate and not (restarts or self._shrink_reads_z) else z.addmm
             v = add(problem.y.addmm(z, matrix.T, alpha=-1), matrix.conj() * step)
+            if self._separable():  # torch clamps three times as fast by a row of bounds as by one
+                step = step.expand(v.shape[-1]).contiguous()
         else:
             v = torch.addcmul(z, step, layer._adjoint(problem.A, problem.residual(z)))
         new = self._shrink(problem, state, z, v, step * layer.threshold)

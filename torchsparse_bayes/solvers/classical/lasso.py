@@ -5,7 +5,9 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from ..._linalg import conjugate_gradients
 from ..._tensors import Value, eps, inner, nonzero, soft
+from ...core.implicit import Guess
 from ...core.layer import Layer
 from ...core.loop import Run
 from ...core.problem import Problem
@@ -60,6 +62,17 @@ class Lasso(Accelerated):
         lenient = 1 / (held / (cost + rounding)).amax(-1, keepdim=True).clamp(min=1)
         gap = relative_gap(problem, r, lenient, self._penalty(x).unsqueeze(-1) - scale * inner(x, g))
         return torch.maximum(gap, (pull - held).amax(-1, keepdim=True) / problem.y_norm)
+
+    def _gradient_guess(self, problem: Problem, x: Tensor, step: Tensor) -> Guess | None:
+        """On the support of a real x the backward system is A's Gram matrix, which conjugate gradients solve."""
+        with torch.no_grad():
+            A, root = problem.A, step.sqrt() * (self._descend(problem, x, step) != 0)
+
+        def guess(b: Tensor) -> Tensor:
+            scaled = conjugate_gradients(lambda c: root * A.adjoint(A.forward(root * c)), root * b, 200)
+            return b - A.adjoint(A.forward(root * scaled)) + root * scaled / step
+
+        return None if x.is_complex() else guess
 
     def _kernel_obstacle(self, problem: Problem) -> str | None:
         return _sweeps.obstacle(problem)
