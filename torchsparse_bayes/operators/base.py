@@ -247,7 +247,8 @@ class Dense(Operator):
         return _linalg.apply_adjoint(self.matrix, r)
 
     def _cast(self, dtype: torch.dtype) -> dict[str, Tensor]:
-        return {"matrix": self.matrix.to(dtype)}  # integers too
+        cast = super()._cast(dtype)
+        return cast if "matrix" in cast else cast | {"matrix": self.matrix.to(dtype)}  # integers too
 
     def _dense(self, user: str = "to_dense") -> "Dense":
         return self._view()

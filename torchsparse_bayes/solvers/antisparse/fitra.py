@@ -49,6 +49,7 @@ class FITRA(Accelerated):
     snr_db: Any
     papr_db: Any
     default_tol = (1e-5, 1e-9)
+    _sorts = True  # whether the prox is found by sorting
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class FITRA(Accelerated):
         return lower_peak(v, self.lam * step)
 
     def _shrink(self, problem: Problem, state: Any, z: Tensor, v: Tensor, step: Tensor) -> Any:
-        if problem.plain or torch.is_grad_enabled() or v.numel() < _SORT_BELOW:
+        if problem.plain or torch.is_grad_enabled() or self._sorts:
             return super()._shrink(problem, state, z, v, step)
         # The gap, which decides when to stop, does not rely on each prox being exact.
         return state.replace(x=lower_peak(v, self.lam * step, state.x.abs().amax(-1, keepdim=True)))
@@ -128,7 +129,9 @@ class FITRA(Accelerated):
 
     def _run(self, problem: Problem) -> Run:
         if self.lam is not None:
-            return super()._run(problem)
+            # Decided once, or a problem's steps would change as the others finish and leave the batch.
+            small = problem.y_norm.numel() * problem.A.shape[-1] < _SORT_BELOW
+            return Accelerated._run(self._replace(_sorts=small), problem)
         if torch.is_grad_enabled():
             raise ValueError("FITRA's search for a target cannot be backpropagated through; use gradient='implicit'.")
         # A larger lam lowers both the fit and the PAPR, so the two targets are met at opposite ends.
