@@ -1,6 +1,7 @@
 """How time and memory grow with the job, and what a first call costs. Linux, one thread, CPU time."""
 
 import argparse
+import compileall
 import ctypes
 import os
 import shutil
@@ -122,11 +123,21 @@ def python(code: str, *arguments: str, folder: str | None = None, **environment:
     return [float(word) for word in output.split()]
 
 
+def install(folder: str) -> Path:
+    """Copy the package there with its bytecode, as pip does, and without compiled kernels."""
+    copy = Path(folder, "torchsparse_bayes")
+    shutil.copytree(Path(tsb.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    compileall.compile_dir(copy, quiet=1)
+    return copy
+
+
 def imports() -> None:
     code = (
         "from time import process_time as now; import torch; t = now(); import torchsparse_bayes; print(t, now() - t)"
     )
-    theirs, ours = map(statistics.median, zip(*(python(code) for _ in range(3)), strict=True))
+    with tempfile.TemporaryDirectory() as folder:
+        install(folder)
+        theirs, ours = map(statistics.median, zip(*(python(code, folder=folder) for _ in range(3)), strict=True))
     print_table("Import", ["torch", "torchsparse_bayes, after it"], [[duration(theirs), duration(ours)]])
 
 
@@ -139,9 +150,8 @@ def compiling() -> None:
         solvers = {"Lasso": "tsb.Lasso(0.1)", "OMP": "tsb.OMP(1)", "CCM": "tsb.CCM(start='adaptive')"}
         rows = [twice(name, solver, folder, NUMBA_CACHE_DIR=folder) for name, solver in solvers.items()]
         # A file in the place of a folder cannot be written in, even by root.
-        copy = Path(folder, "torchsparse_bayes")
-        shutil.copytree(Path(tsb.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-        blocked = copy / "kernels" / "__pycache__"
+        blocked = install(folder) / "kernels" / "__pycache__"
+        shutil.rmtree(blocked)
         blocked.touch()
         for name, home in (("OMP, read-only install", folder), ("OMP, no writable folder at all", str(blocked))):
             rows.append(twice(name, solvers["OMP"], folder, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR=""))

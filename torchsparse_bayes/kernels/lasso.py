@@ -55,7 +55,7 @@ def solve(
                 for k in range(kept):
                     assign(gram[k, :kept], smaller[k])
             chosen = members[:size]
-            _extend(gram, chosen, kept, rows, matrix, is_gram)
+            _extend(gram, chosen, kept, rows, matrix, is_gram, stop)
             if goal < np.inf:  # the first round only looks at the start
                 values, slopes = inner[0, :size], inner[1, :size]
                 for k in range(size):
@@ -137,9 +137,13 @@ def _weigh(weights: ndarray, x: ndarray, lam: ndarray, concave: ndarray, b: int)
 
 
 @helper
-def _extend(gram: ndarray, members: ndarray, start: int, rows: ndarray, matrix: ndarray, is_gram: bool) -> None:
+def _extend(
+    gram: ndarray, members: ndarray, start: int, rows: ndarray, matrix: ndarray, is_gram: bool, stop: ndarray
+) -> None:
     """Fill the working set's Gram matrix for the members from ``start`` on, and fetch their columns if need be."""
     for k in range(start, len(members)):
+        if stop[0]:
+            return
         j = members[k]
         row, filled = rows[j], gram[k]
         if is_gram:
