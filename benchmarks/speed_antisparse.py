@@ -41,4 +41,8 @@ if __name__ == "__main__":
         seconds = time.perf_counter() - begin
         rates[name] = float(effective_sample_size(samples).median()) / seconds  # one estimator for all
     rows = [[name, f"{rate:.1f}", f"{rate / rates['Pyro NUTS']:.0f}"] for name, rate in rates.items()]
-    print_table("One thread, the median entry", ["sampler", "effective samples per second", "times NUTS"], rows)
+    print_table(
+        "The samplers on 50 x 70, one thread, the median entry. NUTS has only 100 draws, so its figure is rough.",
+        ["sampler", "effective samples per second", "times NUTS"],
+        rows,
+    )

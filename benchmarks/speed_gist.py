@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _problems import print_table, race
+from _problems import duration, headline, print_table, race, threads
 from torch import Tensor
 
 import torchsparse_bayes as tsb
@@ -25,7 +25,6 @@ def five_tones(t: Tensor, count: int, top: float) -> Tensor:
 
 
 def iteration(device: torch.device, steps: int = 50) -> None:
-    rows = []
     for m, n in ((250, 500), (100, 500)):
         A, y, x = (torch.randn(shape, device=device) for shape in ((m, n), (1024, m), (1024, n)))
         solver = tsb.GIST(Group(HardRidge(0.01, 0.01), torch.arange(n) % (n // 2)), tol=0, max_iter=steps).to(device)
@@ -36,9 +35,10 @@ def iteration(device: torch.device, steps: int = 50) -> None:
 
         runners = {name: partial(solver, y, tsb.operators.Dense(A), backend=name) for name in ("auto", "torch")}
         base, *ours = (result[0] for result in race({"products": products, **runners}, repeats=3).values())
-        rows.append([f"{m} x {n}", f"{1e3 * base / steps:.1f}", *(f"{seconds / base:.2f}" for seconds in ours)])
-    header = ["A", "two products, ms", "a GIST step, times those", 'with backend="torch"']
-    print_table("Group hard-ridge on 1024 problems, float32", header, rows)
+        detail = f"products {duration(base / steps)}; a kernel thresholds"
+        headline(f"a GIST step, 1024 of {m} x {n}", ours[0] / base, 1.5, detail, at_most=True)
+        if m == 250:
+            headline('the same with `backend="torch"`', ours[1] / base, 1.5, "group hard-ridge", at_most=True)
 
 
 def against_products(device: torch.device) -> None:
@@ -56,22 +56,18 @@ def against_products(device: torch.device) -> None:
     results = race(
         {
             "estimate": lambda: tsb.spectral.estimate(t, y, frequencies=grid),
-            "estimate, each with its own gaps": lambda: tsb.spectral.estimate(t, gaps, frequencies=grid),
+            "gaps": lambda: tsb.spectral.estimate(t, gaps, frequencies=grid),
             "products": lambda: products(False),
             "folded": lambda: products(True),
         },
-        repeats=2,
+        repeats=3,
     )
     seconds = {name: result[0] for name, result in results.items()}
-    print_table(
-        "64 series of 100 samples on 250 frequencies, float32. The products are X beta and X' r for 200 steps of "
-        "screening and of 240 fits; the pipeline folds the fits' two into one with the Gram matrix",
-        ["run", "seconds", "over the algorithm's products", "over the folded products"],
-        [
-            [name, *(f"{s / unit:.2f}" for unit in (1, seconds["products"], seconds["folded"]))]
-            for name, s in seconds.items()
-        ],
-    )
+    # The pipeline folds each fit's two products into one with the Gram matrix, so that is the cost to compare with.
+    ratios = {name: (seconds[name] / seconds["folded"], seconds[name] / seconds["products"]) for name in seconds}
+    detail = f"{duration(seconds['estimate'])}; {ratios['estimate'][1]:.1f} times the products without a Gram matrix"
+    detail += "; with different gaps in each series, {:.1f} and {:.1f}".format(*ratios["gaps"])
+    headline("`spectral.estimate`, 64 series, over its products", ratios["estimate"][0], 3, detail, at_most=True)
 
 
 def measure(n: int, even: bool, d: int | None, count: int) -> list[str]:
@@ -110,5 +106,6 @@ if __name__ == "__main__":
     if options.large:
         sizes()
     else:
-        iteration(options.device)
-        against_products(options.device)
+        with threads(1):
+            iteration(options.device)
+            against_products(options.device)

@@ -1,12 +1,13 @@
 """256 problems of 100 x 256 with 20 non-zeros at 30 dB: FastSBL beside fastrvm and scikit-learn's ARDRegression."""
 
+from typing import Any
+
 import numpy as np
 import torch
-from _problems import device_option, print_table, race
+from _problems import device_option, duration, headline, race, threads
 from fastrvm._sparsebayes_bindings import Likelihood, SparseBayes
 from reproduce_sbl import draw
 from sklearn.linear_model import ARDRegression
-from threadpoolctl import threadpool_limits
 
 import torchsparse_bayes as tsb
 
@@ -31,28 +32,30 @@ def log_evidence(y: np.ndarray, A: np.ndarray, variances: np.ndarray, noise_std:
 
 def compare(shared: bool, device: torch.device) -> None:
     y, A, x, noise_std = draw(256, 30, torch.Generator().manual_seed(0), shared=shared)
-    ours = y.to(device), A.to(device)
-    y, A = y.numpy(), A.numpy()
-    rvm, ard = tsb.FastSBL(tsb.priors.BesselK(1, 0), noise_std=noise_std), ARDRegression(fit_intercept=False)
-    known = race({"Fast-RVM": lambda: rvm(*ours).cpu(), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 2)
-    # ARDRegression is slow, so it runs with one matrix only, and is timed once.
-    runners = {"FastSBL()": lambda: tsb.FastSBL()(*ours).cpu()}
-    runners |= {"ARDRegression": lambda: np.stack([ard.fit(A, row).coef_ for row in y])} if shared else {}
-    rows = [
-        [name, f"{1e3 * seconds / 256:.2f}", f"{seconds / first:.1f}", f"{tsb.metrics.nmse_db(answer, x):.1f}"]
-        for results in (known, race(runners, 1))
-        for first in [next(iter(results.values()))[0]]
-        for name, (seconds, answer) in results.items()
-    ]
-    title = "One matrix" if shared else "A matrix for each problem"
-    print_table(f"{title}, one thread", ["solver", "ms per problem", "time over ours", "NMSE (dB)"], rows)
+    ours, y, A = (y.to(device), A.to(device)), y.numpy(), A.numpy()
+
+    def described(results: dict[str, tuple[float, Any]]) -> tuple[float, str]:
+        (first, _), (second, _) = results.values()
+        errors = {name: tsb.metrics.nmse_db(answer, x) for name, (_, answer) in results.items()}
+        return second / first, "; ".join(f"{n} {duration(results[n][0] / 256)}, {e:.1f} dB" for n, e in errors.items())
+
+    rvm = tsb.FastSBL(tsb.priors.BesselK(1, 0), noise_std=noise_std)
+    ratio, detail = described(
+        race({"ours": lambda: rvm(*ours).cpu(), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 3)
+    )
     gap = rvm.solve(y, A).log_evidence.numpy() - log_evidence(y, A, fastrvm(y, A, noise_std)[1], noise_std)
-    print(f"\nLog evidence, ours less fastrvm's: mean {gap.mean():.2f} (standard error {gap.std() / 16:.2f})")
+    detail += f"; our log evidence less its {gap.mean():.2f} ± {gap.std() / 16:.2f}"
+    headline(f"Fast-RVM, 256 of 100 x 256, {'one matrix' if shared else 'a matrix each'}", ratio, 5, detail)
+    if shared:  # ARDRegression is slow, so it is timed once
+        ard = ARDRegression(fit_intercept=False)
+        results = race({"ours": lambda: tsb.FastSBL()(*ours).cpu()}, 3)
+        results |= race({"ARDRegression": lambda: np.stack([ard.fit(A, row).coef_ for row in y])}, 1, warm_up=False)
+        ratio, detail = described(results)
+        headline("`FastSBL()`, the same problems", ratio, 30, detail)
 
 
 if __name__ == "__main__":
     device = device_option(__doc__)
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
+    with threads(1):
         compare(True, device)
         compare(False, device)

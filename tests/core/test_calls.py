@@ -122,3 +122,12 @@ def test_an_interrupt_stops_a_kernel():
     with pytest.raises(KeyboardInterrupt):
         run_rows(kernel, 100, (), 1, 10**7)
     assert len(started) <= 2
+
+
+def test_an_override_goes_to_the_part_that_has_that_value():
+    y, A, _ = sparse()
+    solvers = [
+        tsb.MAPMM([tsb.priors.PointMass(), tsb.priors.Gaussian(mean)], tsb.states.Bernoulli(0.1), noise_std=0.01)
+        for mean in (0.0, 0.5)
+    ]
+    assert torch.equal(solvers[0](y, A, mean=0.5), solvers[1](y, A))

@@ -30,6 +30,7 @@ def override(solver: "Solver", values: Mapping[str, Any]) -> "Solver":
     changes: dict[int, dict[str, Any]] = {}
     for name, value in rest.items():
         owners = [solver] if name in solver._declared else [part for part in parts if name in part._declared]
+        owners = [part for part in owners if getattr(part, name) is not None] or owners
         if len(owners) != 1:
             known = sorted({known for part in parts for known in part._declared})
             cause = "belongs to several of its parts" if owners else "is not one of its options or hyperparameters"
