@@ -60,7 +60,7 @@ def plot(rows: Rows, path: Path) -> None:
     groups = {label: group for label, group in groups.items() if group}
     if not groups:
         return
-    figure = Figure(figsize=(8, 1.3 + 0.21 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(9, 1.3 + 0.21 * len(rows)), layout="constrained")
     panels = figure.subplots(len(groups), squeeze=False, height_ratios=[len(group) + 1 for group in groups.values()])
     for axes, (label, group) in zip(panels[:, 0], groups.items(), strict=True):
         jobs, figures, targets, met, *_ = zip(*group, strict=True)

@@ -34,12 +34,12 @@ def omp(y: Tensor, A: Tensor) -> None:
 
 def ccm(solver: tsb.CCM, y: Tensor, A: Tensor, x: Tensor, noise_std: float) -> None:
     """The peers' lam is the noise level, about where the lasso is most accurate."""
-    peers = {"SPAMS": 1024, "scikit-learn": 32, "celer": 16, "skglm": 16}
+    peers = {"SPAMS": 256, "scikit-learn": 32, "celer": 16, "skglm": 16}
     runners = {"ours": ours(solver, y, A)}
     runners |= {name: runner(name, y[:count].numpy(), A.numpy(), noise_std) for name, count in peers.items()}
     for count in THREADS:
         with threads(count):
-            results = race(runners, 2)
+            results = race(runners, 2, warm_up=count == 1)
         times, detail = per_signal(results)
         ratio = min(times[name] for name in peers) / times["ours"]
         headline("CCM against the peers' lasso" + ", two threads" * (count == 2), ratio, 1, detail)
@@ -47,12 +47,13 @@ def ccm(solver: tsb.CCM, y: Tensor, A: Tensor, x: Tensor, noise_std: float) -> N
     headline("CCM, dB gained on that lasso", other - own, 8, f"NMSE {own:.1f} and {other:.1f} dB")
 
 
-def second_thread(name: str, run: Callable[[], np.ndarray]) -> None:
+def second_thread(name: str, run: Callable[[], np.ndarray], repeats: int = 7) -> None:
     def on(count: int) -> None:
         torch.set_num_threads(count)
         run()
 
-    (one, _), (two, _) = race({"one": lambda: on(1), "two": lambda: on(2)}).values()
+    on(2)  # compile
+    (one, _), (two, _) = race({"one": lambda: on(1), "two": lambda: on(2)}, repeats, warm_up=False).values()
     headline(f"{name}, two threads over one", one / two, 1.7, f"{duration(one)} and {duration(two)} for the batch")
 
 
@@ -67,6 +68,6 @@ if __name__ == "__main__":
     if 2 in THREADS:
         second_thread("lasso", ours(tsb.Lasso(0.05, tol=GAP), y, A))
         second_thread("OMP", ours(tsb.OMP(50), y, A))
-        second_thread("CCM", ours(solver, quiet, A))
+        second_thread("CCM", ours(solver, quiet, A), 2)
     omp(y, A)
     ccm(solver, quiet, A, x, noise_std)

@@ -22,7 +22,7 @@ def compare(
     runners |= {name: runner(name, *part(count)) for name, count in peers.items()}
     for count in THREADS if y.size > 100 else (1,):
         with threads(count):
-            results = race(runners, repeats, warm_up=repeats > 1)
+            results = race(runners, repeats, warm_up=repeats > 1 and count == 1)
         gaps = {name: worst_gap(*part(len(x)), x) for name, (_, x) in results.items()}
         if gaps["ours"] > 1.001 * GAP:
             raise RuntimeError(f"{job}: our gap is {gaps['ours']:.2g}")

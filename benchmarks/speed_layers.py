@@ -27,7 +27,7 @@ def lasso_layer(y: Tensor, A: Tensor, x: Tensor) -> None:
     while steps < 2000 and error(gradient(tsb.Lasso(0.05, tol=0, max_iter=steps), y, A, x)) > goal:
         steps = int(steps * 1.2)
     solvers = {"implicit": ours, f"backpropagation, {steps} FISTA steps": tsb.Lasso(0.05, tol=0, max_iter=steps)}
-    results = race({name: lambda s=solver: gradient(s, y, A, x) for name, solver in solvers.items()}, 3, warm_up=False)
+    results = race({name: lambda s=solver: gradient(s, y, A, x) for name, solver in solvers.items()}, 2, warm_up=False)
     detail = "; ".join(f"{name}: {duration(t)}, median error {error(g):.0e}" for name, (t, g) in results.items())
     implicit, unrolled = (t for t, _ in results.values())
     headline("lasso layer, forward and backward, 256 problems", unrolled / implicit, 10, detail)

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
+intrinsic: Any = extending.intrinsic  # its annotations do not know that callers leave out the first argument
 _FLAGS = ("reassoc", "contract", "nsz")
 _INDEX = ir.IntType(32)
 

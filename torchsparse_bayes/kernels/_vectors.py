@@ -13,7 +13,7 @@ from . import _simd
 # Sums may be reordered, so that they vectorise; NaN and inf keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _OPTIONS["no_cfunc_wrapper"] = True
-_HELPER = {**_OPTIONS, "_nrt": False}
+_HELPER: Any = {**_OPTIONS, "_nrt": False}
 
 
 def jit(function: Callable[..., Any], options: dict[str, Any] = _OPTIONS) -> Callable[..., Any]:
@@ -32,8 +32,7 @@ def lean_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels may call, and that neither allocates nor returns an array.
 
-    It then needs no wrapper for Python, which is most of the compiler's work, and counts no references, for which
-    threads that share a matrix would contend.
+    It then needs no wrapper for Python, and counts no references, for which threads that share a matrix would contend.
     """
     return register_jitable(**_HELPER)(function)
 
@@ -111,11 +110,11 @@ def subtract_rows(target: ndarray, factors: ndarray, rows: ndarray, index: ndarr
 @helper
 def largest(values: ndarray) -> float:
     """The largest of zero and ``values``. Positive floats are in the order of their bits, whose maximum vectorises."""
-    top = 0
+    top: Any = 0
     for i in range(len(values)):
         bits = np.float64(values[i]).view(np.int64)
         top = bits if bits > top else top
-    return np.int64(top).view(np.float64)  # type: ignore[return-value]
+    return np.int64(top).view(np.float64)
 
 
 @helper

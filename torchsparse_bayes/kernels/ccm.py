@@ -1,6 +1,6 @@
 """The exact cyclic sweep of CCM. It takes the same steps as ``solvers.ccm``.
 
-Reading the matrix is most of the cost, so a few problems pass over each tile of columns while it is in the cache.
+A large matrix does not stay in the cache, so a few problems pass over each tile of columns while it is there.
 """
 
 import math

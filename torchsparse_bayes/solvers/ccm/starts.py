@@ -84,12 +84,12 @@ def search(solver: "CCM", problem: Problem) -> Run:
     origin = begin(solver, trial, ladder[0])
     best = solver._run_from(trial, origin)
     doubtful, score = _looks_stuck(solver, problem, origin, best.state), torch.zeros_like(best.measure)
-    for start in ladder[1:]:
+    for rung, start in enumerate(ladder[1:]):
         if not (readable(doubtful) and doubtful.any()):
             break
         some = Subset(solver, trial.replace(progress=False), doubtful)
         held = best.state._select(doubtful)._select(some.into)
-        if start == ladder[1]:
+        if rung == 0:  # a score costs as much as a sweep, so only the doubtful get one
             score = score.index_put((doubtful,), _score(some, held))
         new_origin = begin(some.solver, some.problem, start, held.level)
         new = some.solver._run_from(some.problem, new_origin)
