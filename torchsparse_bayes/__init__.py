@@ -2,8 +2,9 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from . import metrics, operators, penalties, priors, spectral, states
+from . import metrics, operators, penalties, priors, states
 from ._version import __version__
 from .core.layer import Knob, Layer, Plan
 from .core.problem import Problem, State
@@ -34,6 +35,9 @@ from .solvers.reweighted.slim import SLIM
 from .solvers.reweighted.spice import SPICE
 from .solvers.sbl.em import EMSBL
 from .solvers.sbl.fast import FastSBL
+
+if TYPE_CHECKING:
+    from . import spectral
 
 __all__ = [
     "ADMM",
@@ -82,6 +86,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("lightning", "plot"):  # slow to import, so loaded on first use
+    if name in ("lightning", "plot", "spectral"):  # slow to import, so loaded on first use
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

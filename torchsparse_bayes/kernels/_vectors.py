@@ -1,6 +1,8 @@
 """The compiler's settings, and the vector loops that kernels share."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,10 +16,13 @@ from . import _simd
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _OPTIONS["no_cfunc_wrapper"] = True
 _HELPER: Any = {**_OPTIONS, "_nrt": False}
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def jit(function: Callable[..., Any], options: dict[str, Any] = _OPTIONS) -> Callable[..., Any]:
     """Compile a kernel at its first call, and keep it on disk."""
+    # Numba notices a change in a kernel's own file but not in its helpers', so the cache's name covers them all.
+    function.__qualname__ += f"_{_SOURCES:x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no writable folder for the cache

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from ._vectors import assign, dot, jit, own, subtract
 from .draws import cut_normal, gamma, normal, uniform
-from .shrinkage import _tail_integrals
+from .shrinkage import tail_integrals
 
 
 @jit
@@ -115,7 +115,7 @@ def entry(random: ndarray, centre: float, s: float, peak: float, rate: float, tr
     k, low, width = rate * s, (abs(centre) - peak) / s, 2 * peak / s
     left, right = _log_tail((peak + centre) / s, k), _log_tail((peak - centre) / s, k)
     if low >= 0:
-        beyond = -width * (low + width / 2) + math.log(_tail_integrals(low + width)[0] / _tail_integrals(low)[0])
+        beyond = -width * (low + width / 2) + math.log(tail_integrals(low + width)[0] / tail_integrals(low)[0])
         middle = _log_tail(low, 0.0) + np.log(-math.expm1(min(beyond, 0.0)))
     else:
         middle = np.log((math.erf(-low / math.sqrt(2)) + math.erf((low + width) / math.sqrt(2))) / 2)
@@ -131,7 +131,7 @@ def entry(random: ndarray, centre: float, s: float, peak: float, rate: float, tr
 @jit
 def _log_tail(d: float, k: float) -> float:
     if d + k > 0:
-        return -d * d / 2 + math.log(_tail_integrals(d + k)[0] / math.sqrt(2 * math.pi))
+        return -d * d / 2 + math.log(tail_integrals(d + k)[0] / math.sqrt(2 * math.pi))
     return k * (d + k / 2) + math.log(math.erfc((d + k) / math.sqrt(2)) / 2)
 
 

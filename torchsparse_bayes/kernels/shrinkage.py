@@ -50,7 +50,7 @@ def mixture(
 
 
 @helper
-def _tail_integrals(a: float) -> tuple[float, float, float]:
+def tail_integrals(a: float) -> tuple[float, float, float]:
     if a < 4:
         j0 = math.sqrt(math.pi / 2) * math.exp(a * a / 2) * math.erfc(a / math.sqrt(2))
         return j0, 1 / j0 - a, 1 - a * (1 / j0 - a)
@@ -73,10 +73,10 @@ def _uniform(t: float, s: float, low: float, width: float) -> tuple[float, float
             i0, i1, i2 = i0 + term, i1 + term * y, i2 + term * y * y
         scale = 1 / s
     elif a >= 0:
-        j0, i1, i2 = _tail_integrals(a)
+        j0, i1, i2 = tail_integrals(a)
         i0, scale = 1.0, j0 / width
         if w * (a + w / 2) < 40:
-            far, first, second = _tail_integrals(a + w)
+            far, first, second = tail_integrals(a + w)
             beyond = math.exp(-w * (a + w / 2)) * far / j0
             i0, i1, i2 = 1 - beyond, i1 - beyond * (first + w), i2 - beyond * (second + w * (2 * first + w))
     else:
@@ -92,7 +92,7 @@ def _uniform(t: float, s: float, low: float, width: float) -> tuple[float, float
 def _half_laplace(t: float, s: float, side: float, scale: float) -> tuple[float, float, float]:
     a = s / scale - side * t / s
     if a >= 0:
-        j0, first, second = _tail_integrals(a)
+        j0, first, second = tail_integrals(a)
         return math.log(j0 / scale) - (t / s) ** 2 / 2 - _LOG_ROOT, side * s * first, s * s * (second - first**2)
     mass = math.erfc(a / math.sqrt(2)) / 2
     edge = math.exp(-a * a / 2 - _LOG_ROOT) / mass

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._checks import readable
 from ..._linalg import apply_adjoint
-from ..._tensors import like, nonzero
+from ..._tensors import like, nonzero, share
 from ...core import compiled
 from ...core.problem import Problem
 from ...kernels.threads import run_rows
@@ -46,7 +46,7 @@ def sweep(problem: Problem, prior: Prior, state: Sweep, level: Tensor, views: Vi
     before = state.x + sum(weight * apply_adjoint(view, state.residual) for view, weight in views) / norms
     t, shared = compiled.fresh(before), (compiled.array(links), compiled.flat(weights, problem))
     arrays = (compiled.flat(t, problem), compiled.flat(state.x, problem), *shared, compiled.flat(noise, problem))
-    _run(chain_rule.forward, problem, *arrays, 1.0 if t.is_complex() else 0.5, *prior_arrays(prior, problem))
+    _run(chain_rule.forward, problem, *arrays, share(t), *prior_arrays(prior, problem))
 
     if torch.is_grad_enabled():
         moves = prior.posterior(t, noise)[0] - state.x

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2, energy, like, nonzero, real_dtype, soft
+from ..._tensors import abs2, energy, like, nonzero, real_dtype, share, soft
 from ...core.problem import Problem
 from ...operators import Dense, Operator
 from ...priors import Gaussian, Laplace, Prior
@@ -34,10 +34,10 @@ class Component:
 
     @staticmethod
     def of(prior: Prior, y: Tensor) -> "Component":
-        zero, share = like(0.0, y), _share(y)
+        zero, rho = like(0.0, y), share(y)
         if isinstance(prior, Gaussian):
             variance = like(prior.std, y).square()
-            return Component(like(prior.mean, y), variance, share * (math.pi / share * variance).log())
+            return Component(like(prior.mean, y), variance, rho * (math.pi / rho * variance).log())
         if isinstance(prior, Laplace):
             constant = -prior._replace(mean=None).log_prob(y.new_zeros(()))
             return Component(*prior._moments(y), constant, like(prior.scale, y))
@@ -45,20 +45,20 @@ class Component:
 
     def shrink(self, z: Tensor, level: Tensor) -> Tensor:
         if self.scale is not None:
-            return self.mean + soft(z - self.mean, level / (2 * _share(z) * self.scale))
+            return self.mean + soft(z - self.mean, level / (2 * share(z) * self.scale))
         return self.mean + (z - self.mean) * (self.variance / (self.variance + level))
 
     def envelope(self, z: Tensor, level: Tensor) -> Tensor:
         """The least, over x, of the cost of x plus that of its distance from z."""
         if self.scale is not None:
             x = self.shrink(z, level)
-            return _share(z) * abs2(x - z) / level + self.cost(x)
-        return abs2(z - self.mean) * (_share(z) / (self.variance + level)) + self.constant
+            return share(z) * abs2(x - z) / level + self.cost(x)
+        return abs2(z - self.mean) * (share(z) / (self.variance + level)) + self.constant
 
     def cost(self, x: Tensor) -> Tensor:
         if self.scale is not None:
             return (x - self.mean).abs() / self.scale + self.constant
-        return abs2(x - self.mean) * (_share(x) * (self.variance > 0) / nonzero(self.variance)) + self.constant
+        return abs2(x - self.mean) * (share(x) * (self.variance > 0) / nonzero(self.variance)) + self.constant
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Model:
         """Minus the log density of z in each state, x being summed over. Each component is taken as normal."""
         spreads = [component.variance + level for component in self.components]
         pairs = zip(self.components, spreads, strict=True)
-        return by_state([abs2(z - c.mean) * (_share(z) / s) + _share(z) * s.log() for c, s in pairs])
+        return by_state([abs2(z - c.mean) * (share(z) / s) + share(z) * s.log() for c, s in pairs])
 
     def shrink(self, z: Tensor, level: Tensor, weights: Weights) -> Tensor:
         return mix([component.shrink(z, level) for component in self.components], weights)
@@ -124,8 +124,8 @@ class Model:
         if self.logistic:
             loss = -torch.nn.functional.logsigmoid(y * fit).sum(-1, keepdim=True)
         else:
-            share = _share(y)
-            loss = share * (energy(y - fit) / self.noise + y.shape[-1] * (math.pi / share * self.noise).log())
+            rho = share(y)
+            loss = rho * (energy(y - fit) / self.noise + y.shape[-1] * (math.pi / rho * self.noise).log())
         return loss + mix([component.cost(x) for component in self.components], weights).sum(-1, keepdim=True)
 
 
@@ -144,8 +144,3 @@ def mix(values: Sequence[Tensor], weights: Weights) -> Tensor:
     for value, weight in zip(values[1:], weights[1:], strict=True):
         total = total + value * weight
     return total
-
-
-def _share(x: Tensor) -> float:
-    """What multiplies |x|^2 / variance in a normal cost."""
-    return 1.0 if x.is_complex() else 0.5
