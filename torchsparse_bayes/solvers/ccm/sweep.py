@@ -29,12 +29,22 @@ Views = Sequence[tuple[Tensor, Tensor | float]]
 
 
 def sweep(
-    A: Dense, prior: Prior, state: Sweep, level: Tensor, block_size: int, views: Views, interleave: bool = False
+    A: Dense,
+    prior: Prior,
+    state: Sweep,
+    level: Tensor,
+    block_size: int,
+    views: Views,
+    interleave: bool = False,
+    *,
+    n_constant: int = 0,
+    with_variance: bool = True,
 ) -> Sweep:
     """Shrink each block of coefficients in turn at the noise ``level``, and keep the residual up to date.
 
-    A coefficient is seen through a weighted sum of ``views``: matrices that stand in for A's unit columns. With
-    ``interleave`` a block takes every few columns instead of neighbours, which are the ones most often alike.
+    A coefficient is seen through a weighted sum of ``views``: matrices that stand in for A's unit columns. The first
+    ``n_constant`` depend on A alone, so their blocks are cut once. With ``interleave`` a block takes every few columns
+    instead of neighbours, which are the ones most often alike. Without ``with_variance`` the old variance stays.
     """
     n = A.shape[-1]
     count = -(-n // block_size)
@@ -42,27 +52,43 @@ def sweep(
     sizes = [len(range(n)[span]) for span in spans]
     order = torch.arange(n, device=level.device)
     order = torch.cat([order[span] for span in spans]) if interleave else order
+    even = interleave and n % count == 0  # then a transpose makes the blocks, at a fraction of the cost of indexing
 
     def split(value: Tensor) -> Sequence[Tensor]:
         if value.ndim == 0 or value.shape[-1] < n:
             return [value] * count
+        if even:
+            return value.unflatten(-1, (-1, count)).movedim(-1, 0).contiguous().unbind()
         return (value.index_select(-1, order) if interleave else value).split(sizes, -1)
+
+    def join(pieces: list[Tensor]) -> Tensor:
+        if even:
+            return torch.stack(pieces).movedim(0, -1).flatten(-2)
+        if not interleave:
+            return torch.cat(pieces, -1)
+        places = torch.zeros_like(order).scatter(0, order, torch.arange(n, device=order.device))
+        return torch.cat(pieces, -1).index_select(-1, places)
+
+    def cut(matrix: Tensor, constant: str | None, scaled: bool = True) -> Sequence[Tensor]:
+        def build() -> Sequence[Tensor]:
+            return split(matrix / norms.unsqueeze(-2) if scaled else matrix)
+
+        return build() if constant is None else A._cached(f"{constant} in blocks {block_size} {interleave}", build)
 
     norms = nonzero(A._column_norms())
     noise = level / norms
     shrink = _shrinkers(prior, state.x, noise, spans, split)
-    blocks = [(split(matrix), weight) for matrix, weight in views]
+    blocks = [(cut(matrix, f"view {k}" if k < n_constant else None), w) for k, (matrix, w) in enumerate(views)]
     r, seen, means = state.residual, [], []
-    for k, (columns, old, norm) in enumerate(zip(split(A.matrix), split(state.x), split(norms), strict=True)):
-        pulls = [weight * apply_adjoint(matrices[k], r) for matrices, weight in blocks]
-        seen.append(old + sum(pulls[1:], pulls[0]) / norm)
-        means.append(shrink[k](seen[k]))
-        r = r - apply(columns, means[k] - old)
-    x, t = torch.cat(means, -1), torch.cat(seen, -1)
-    if interleave:
-        places = torch.zeros_like(order).scatter(0, order, torch.arange(n, device=order.device))
-        x, t = x.index_select(-1, places), t.index_select(-1, places)
-    variance = prior.posterior(t, noise)[1].expand(x.shape)
+    for k, (columns, old) in enumerate(zip(cut(A.matrix, "matrix", scaled=False), split(state.x), strict=True)):
+        t = old
+        for matrices, weight in blocks:
+            t = t + weight * apply_adjoint(matrices[k], r)
+        seen.append(t)
+        means.append(shrink[k](t))
+        r = r + apply(columns, old - means[k])
+    x, t = join(means), join(seen)
+    variance = prior.posterior(t, noise)[1].expand(x.shape) if with_variance else state.variance
     return unseen_from_prior(A, prior, state.replace(x=x, t=t, variance=variance, residual=r, level=level))
 
 
