@@ -99,14 +99,16 @@ class CCM(Solver):
                 state = state.replace(residual=problem.residual(state.x))
             level, block_size = self._level(problem, state, layer.index), self.block_size or 1
             views = [(A._unit_columns().matrix, 1.0)]
-        change = layer._matrix_change()
+        change, n_constant = layer._matrix_change(), len(views)
         views = [
             (matrix, weight * layer.step) for matrix, weight in [*views, *([] if change is None else [(change, 1.0)])]
         ]
         level = level * layer.threshold
         if problem.plan is not None and block_size == 1 and exact_layer.suits(problem, prior):
             return self._learn(problem, exact_layer.sweep(problem, prior, state, level, views))
-        state = sweep(A, prior, state, level, block_size, views, auto)
+        # Between the layers of such a net, only EM for the prior reads the variance.
+        read = not auto or self.prior is None or layer.index == problem.max_iter - 1
+        state = sweep(A, prior, state, level, block_size, views, auto, n_constant=n_constant, with_variance=read)
         return self._learn(problem, state)
 
     def measure(self, problem: Problem, state: Sweep, previous: Sweep) -> Tensor:
