@@ -27,6 +27,8 @@ from .solvers.classical.sparsa import SpaRSA
 from .solvers.classical.vamp import VAMP
 from .solvers.gist.gist import GIST
 from .solvers.gist.screening import Screening
+from .solvers.learned.alista import ALISTA
+from .solvers.learned.lista import LISTA, LISTACPSS
 from .solvers.mapmm.mapmm import MAPMM
 from .solvers.reweighted.iaa import IAA
 from .solvers.reweighted.lzaf import LZAF
@@ -37,12 +39,15 @@ from .solvers.sbl.fast import FastSBL
 
 __all__ = [
     "ADMM",
+    "ALISTA",
     "BPDN",
     "CCM",
     "EMSBL",
     "FITRA",
     "GIST",
     "IAA",
+    "LISTA",
+    "LISTACPSS",
     "LLA",
     "LMMSE",
     "LZAF",

@@ -1,0 +1,1 @@
+"""The published learned solvers, as baselines for our nets."""
