@@ -42,8 +42,8 @@ class EMSBL(SparseBayes):
 
     ``unroll`` learns in each layer the concentration and any rate that is not zero ("threshold") and a multiplier of
     the noise ("step"); on request, a variance for each coefficient ("prior_per_coefficient") and an average over
-    neighbours in ``signal_shape`` ("coupling"). ``init="auto"`` takes fixed-point updates and prunes in the last
-    layer only. No net prunes in training mode.
+    neighbours in ``signal_shape`` ("coupling"), or over all coefficients with a weight for each pair ("matrices").
+    ``init="auto"`` takes fixed-point updates and prunes in the last layer only. No net prunes in training mode.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.EMSBL(noise_std=0.1)(torch.tensor([3.0, 0.1]), torch.eye(2)).round(decimals=2)
@@ -101,6 +101,9 @@ class EMSBL(SparseBayes):
         if plan is not None and plan.signal_shape is not None and "coupling" in layer.values:
             unit = 1.0 if profile is None else profile
             new = (model.norms > 0) * unit * _pooled(new / unit, layer.values["coupling"], plan.signal_shape)
+        if plan is not None and "mixing" in layer.values:
+            unit = 1.0 if profile is None else profile
+            new = (model.norms > 0) * unit * _mixed(new / unit, layer.values["mixing"], layer.get("reach"), plan)
         new = new * layer.get("gain")
 
         noise = self._next_noise(model, state.noise, moments, update) * layer.step
@@ -140,7 +143,22 @@ class EMSBL(SparseBayes):
             shape = (3 ** len(plan.signal_shape),)
             exact = Knob("coupling", 0.0, "shift", 20.0, shape)
             knobs["coupling"] = exact if plan.init == "exact" else Knob("coupling", 0.3, shape=shape)
+        if "matrices" in plan.learn:
+            if plan.matrix_shape is None or plan.init == "exact":
+                raise ValueError("learn='matrices' needs init='auto' and the matrix's shape: pass A= to unroll.")
+            knobs["mixing"] = Knob("matrices", shape=(plan.matrix_shape[-1],) * 2)
+            knobs["reach"] = Knob("matrices", limit=10.0)
         return knobs
+
+
+def _mixed(values: Tensor, factors: Tensor, reach: Tensor | float, plan: Plan) -> Tensor:
+    """Average the entries at weights that fall with their distance in the signal, times a factor for each pair."""
+    n = values.shape[-1]
+    axes = [torch.arange(size, device=values.device) for size in plan.signal_shape or (n,)]
+    places = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(n, -1)
+    squares = (places[:, None] - places).square().sum(-1).to(factors.dtype)
+    weights = (factors * ((-squares / 2).clamp(min=-30).exp() + 0.5 / n) ** (1 / reach)).to(values.dtype)
+    return values @ weights.mT / weights.sum(-1)
 
 
 def _pooled(values: Tensor, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
