@@ -1,13 +1,16 @@
 import json
 import sys
+from pathlib import Path
 
 import lightning
+import numpy as np
 import pytest
 import torch
 
 import torchsparse_bayes as tsb
 from tests.problems import distance
 from torchsparse_bayes.lightning import ArrayData, PatchData, SyntheticData, UnrolledModule, cli, compare
+from torchsparse_bayes.lightning.data import patches
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*workers.*", "ignore:.*LeafSpec.*")
 
@@ -56,12 +59,76 @@ def test_the_command_writes_its_results_where_it_is_run(images, tmp_path, monkey
     monkeypatch.setattr(cli, "available", lambda name: images)
     small = "--data.patch_size=4" if images else "--data.shape=[12,24]"
     monkeypatch.setattr(sys, "argv", ["tsb-train", small, "--data.n_batches=2", "--model.n_layers=2"])
+    monkeypatch.setattr(patches, "_grey", lambda name, whole=patches._grey: whole(name)[:40, :40])
     cli.main()
     (report,) = tmp_path.glob("runs/*/*/report.json")
     rows, output = json.loads(report.read_text()), capsys.readouterr()
-    assert {"lasso", "weighted lasso", "OMP", "LMMSE", "CCM, fixed"} <= {row["method"] for row in rows}
-    assert [row["method"] for row in rows if row["trained"]] == ["unrolled CCM, trained"]
+    assert {"lasso", "weighted lasso", "OMP", "LMMSE", "CCM, fixed", "CCM, fixed, 2 steps"} <= {
+        row["method"] for row in rows
+    }
+    trained = ["unrolled CCM, trained", *["unrolled EMSBL, trained"] * images]
+    assert [row["method"] for row in rows if row["trained"]] == trained
+    assert report.with_name("unrolled_EMSBL.safetensors").exists() == images
+    assert report.with_name("error_by_time.png").exists()
     assert all(row["method"] in output.out for row in rows)
     assert ("synthetic signals" in output.err) != images
     assert report.with_name("reconstructions.png").exists() == images
     assert tsb.load(report.with_name("net.safetensors")).n_layers == 2
+
+
+RECIPES = sorted(Path(__file__).parents[2].glob("training/*.yaml"))
+OWN = """
+data: {class_path: ArrayData, init_args: {A: own.npz, y: own.npz, n_batches: 2}}
+model: {solver: {class_path: Lasso, init_args: {lam: 0.1}}, n_layers: 2, loss: held_out}
+trainer: {max_epochs: 2, enable_progress_bar: false}
+"""
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda path: path.stem)
+def test_each_recipe_gives_gradients(recipe, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(patches, "_grey", lambda name: torch.rand(40, 40))
+    command = cli._Command([f"--config={recipe}", "--data.batch_size=2", "--model.n_layers=2"])
+    command.model._loss(command.datamodule._batch(0)).backward()
+    assert all(parameter.grad.isfinite().all() and parameter.grad.any() for parameter in command.model.parameters())
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["tsb-train", *arguments])
+        cli.main()
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchsparse_bayes.lightning.report.available", lambda name: False)
+    data = SyntheticData(shape=(10, 20), snr_db=30, n_test=60)
+    np.savez("own.npz", A=data.A.matrix, y=data.test_set[0])
+    Path("own.yaml").write_text(OWN)
+    return run
+
+
+def test_the_command_resumes_a_run_on_the_users_measurements(command):
+    command("--config", "own.yaml", "--trainer.callbacks=ModelCheckpoint", "--trainer.callbacks.save_top_k=-1")
+    first = Path("runs/lightning_logs/version_0")
+    next(first.rglob("epoch=1*.ckpt")).unlink()  # as if killed in the second epoch
+    command("--resume", str(first))
+    whole, resumed = (tsb.load(first.with_name(name) / "net.safetensors") for name in ("version_0", "version_1"))
+    assert whole.raw_step.all()
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    assert json.loads((first / "report.json").read_text())[0]["held_out_db"] < 0
+    with pytest.raises(SystemExit, match="from another recipe"):
+        command("--resume", str(first), "--model.n_layers=3")
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("--data.y=missing.npy", "missing.npy, which does not exist"),
+        ("--model.loss=supervised", "use loss='held_out'"),
+        ("--model.solver.lam=-1", "lam must be"),
+        ("--resume=own.npz", "not a checkpoint"),
+    ],
+)
+def test_the_command_names_what_is_wrong(command, change, cause):
+    with pytest.raises(SystemExit, match=cause):
+        command("--config=own.yaml", change)

@@ -1,90 +1,156 @@
 """The command ``tsb-train``: train a net from a recipe, and compare it with the classical solvers."""
 
-import copy
+import re
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
+from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from .._extras import HOW, available
 from ..core.saving import save
-from ..core.solver import Solver
-from ..solvers.ccm.ccm import CCM
-from .baselines import classical
 from .data.base import InverseData
-from .module import UnrolledModule
+from .recipe import Recipe, Rival
 from .report import compare
+from .rivals import baselines
 
 _RECIPES = Path(__file__).parent / "recipes"
-
-
-class Recipe(UnrolledModule):
-    """An unrolled solver and how to train it.
-
-    Args:
-        data: The data module.
-        solver: The solver to unroll. None means CCM, with a prior and a noise level taken from the training data.
-        n_layers: The depth of the net.
-        learn: What the layers learn; see ``Solver.unroll``.
-        loss: What training minimises.
-        lr: The first learning rate.
-    """
-
-    def __init__(
-        self,
-        data: Any,
-        solver: Solver | None = None,
-        n_layers: int = 16,
-        learn: tuple[str, ...] = ("threshold", "step"),
-        loss: str = "supervised",
-        lr: float = 0.03,
-    ) -> None:
-        solver = solver or CCM(data._prior(), noise_std=data._noise_level(), tol=1e-4, max_iter=300)
-        super().__init__(solver.unroll(n_layers, learn=learn, A=data.A), data.A, loss=loss, lr=lr)
-        name = type(solver).__name__
-        # In a dictionary, these stay out of the optimiser and the checkpoint.
-        self.rivals = {f"{name}, fixed": solver, f"unrolled {name}, untrained": copy.deepcopy(self.net)}
-        self.name = f"unrolled {name}, trained"
+_REFUSALS = (
+    ValueError,
+    TypeError,
+    OSError,
+    ImportError,
+    FloatingPointError,
+    NotImplementedError,
+    MisconfigurationException,
+)
+# Batches are drawn faster than a worker could hand them over, they resume exactly in the middle of an epoch, and
+# Lightning's notice about torch is not the user's.
+_NOISE = ".*does not have many workers.*|.*before the epoch ended.*|.*LeafSpec.*"
 
 
 class _Command(LightningCLI):
+    def __init__(self, arguments: list[str], *, keep_config: bool = True) -> None:
+        self.arguments = arguments
+        super().__init__(
+            Recipe,
+            InverseData,
+            subclass_mode_data=True,
+            run=False,
+            seed_everything_default=0,
+            save_config_kwargs={"overwrite": True} if _value(arguments, "--resume") else None,
+            trainer_defaults={"default_root_dir": "runs", "max_epochs": 3, "log_every_n_steps": 10},
+            parser_kwargs={"prog": "tsb-train", "default_config_files": _default_recipe(arguments)},
+            **({} if keep_config else {"save_config_callback": None}),  # type: ignore[arg-type]
+        )
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("data", "model.data", apply_on="instantiate")
+        parser.add_argument("--rivals", type=list[Rival], default=[], help="Other nets to train for the report.")
+        parser.add_argument(
+            "--resume", type=str | None, help="A run's folder, or one of its checkpoints, to go on from."
+        )
+        parser.add_argument("--traceback", type=bool, default=False, help="Whether an error shows where it arose.")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(self.arguments)
+
+
+def _value(arguments: list[str], *flags: str) -> str | None:
+    """What follows the last of these flags."""
+    found = None
+    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
+        flag, equals, value = argument.partition("=")
+        found = (value if equals else following) if flag in flags else found
+    return found
 
 
 def _default_recipe(arguments: list[str]) -> list[str]:
-    if any(argument.partition("=")[0] in ("-c", "--config") for argument in arguments):
+    if _value(arguments, "-c", "--config") is not None:
         return []
+    if resume := _value(arguments, "--resume"):
+        checkpoint = _checkpoint(resume)
+        config = checkpoint.parent.parent / "config.yaml"
+        if not config.is_file():
+            raise FileNotFoundError(f"There is no {config} to go with {checkpoint}; name the recipe with --config.")
+        return [str(config)]
     if available("skimage"):
         return [str(_RECIPES / "patches.yaml")]
     print(f"scikit-image is missing, so this run trains on synthetic signals. For real images, {HOW}.", file=sys.stderr)
     return [str(_RECIPES / "synthetic.yaml")]
 
 
-def main() -> None:
-    """Train, compare, and write the results in the run's folder."""
-    # Batches are drawn faster than a worker could hand them over, and Lightning's notice about torch is not the user's.
-    warnings.filterwarnings("ignore", ".*does not have many workers.*|.*LeafSpec.*")
-    command = _Command(
-        Recipe,
-        InverseData,
-        subclass_mode_data=True,
-        run=False,
-        seed_everything_default=0,
-        trainer_defaults={"default_root_dir": "runs", "max_epochs": 3, "log_every_n_steps": 10},
-        parser_kwargs={"prog": "tsb-train", "default_config_files": _default_recipe(sys.argv[1:])},
-    )
+def _checkpoint(resume: str) -> Path:
+    """The checkpoint that ``--resume`` names, or the newest in its folder."""
+    path = Path(resume).resolve()
+    found = [path] if path.is_file() else sorted(path.rglob("*.ckpt"), key=lambda file: file.stat().st_mtime)
+    if not found:
+        raise FileNotFoundError(f"--resume found no checkpoint in {resume}; a run writes its first when an epoch ends.")
+    return found[-1]
+
+
+def _check_fits(checkpoint: Path, model: Recipe) -> None:
+    try:
+        saved = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
+    except Exception as error:  # a damaged file fails in many ways
+        raise ValueError(f"{checkpoint} is cut short, damaged or not a checkpoint; resume from another.") from error
+    ours, theirs = ({key: value.shape for key, value in state.items()} for state in (model.state_dict(), saved))
+    if ours != theirs:
+        differing = sorted({key for key, _ in ours.items() ^ theirs.items()})
+        raise ValueError(f"{checkpoint} is from another recipe: it differs in {differing}. Use the run's config.yaml.")
+
+
+def _run(arguments: list[str]) -> None:
+    command = _Command(arguments)
     trainer, model, data = command.trainer, command.model, command.datamodule
-    trainer.fit(model, datamodule=data)
-    folder = Path(trainer.log_dir or trainer.default_root_dir)
+    rivals = [(rival.recipe(data, model), rival.steps) for rival in command.config_init["rivals"]]
+    checkpoint = _checkpoint(resume) if (resume := _value(arguments, "--resume")) else None
+    if checkpoint is not None:
+        _check_fits(checkpoint, model)
+    trainer.fit(model, datamodule=data, ckpt_path=checkpoint)
+    folder, device = Path(trainer.log_dir or trainer.default_root_dir), trainer.strategy.root_device
     if not trainer.is_global_zero:
         return
     folder.mkdir(parents=True, exist_ok=True)
-    save(model.net, folder / "net.safetensors")
+    files, nets = [folder / "net.safetensors"], {}
+    save(model.net, files[0])
+    for rival, steps in rivals:
+        _train_alone(rival, data, steps or trainer.global_step, device)
+        name = rival.name if rival.name not in (model.name, *nets) else f"{rival.name} ({len(nets) + 2})"
+        nets[name] = rival.net
+        files.append(folder / f"{'_'.join(re.findall('[A-Za-z0-9]+', name.replace(', trained', '')))}.safetensors")
+        save(rival.net, files[-1])
     print("Tuning the classical solvers on validation data ...", flush=True)
-    report = compare({**classical(data), **model.rivals, model.name: model.net}, data, progress=True)
-    print(f"\n{report}\n\nWrote", *report.save(folder), folder / "net.safetensors", sep="\n")
+    solvers = {**model.rivals, **baselines(data, model.fixed, model.n_layers, device=device)}
+    solvers = dict(sorted(solvers.items(), key=lambda item: item[0].endswith("untrained")))
+    report = compare({**solvers, model.name: model.net, **nets}, data, progress=True, device=device)
+    print(f"\n{report}\n\nWrote", *report.save(folder), *files, sep="\n")
     if not available("matplotlib"):
         print(f"There are no pictures without matplotlib; {HOW}.")
+
+
+def _train_alone(model: Recipe, data: InverseData, steps: int, device: torch.device) -> None:
+    print(f"Training {model.name.removesuffix(', trained')} ...", flush=True)
+    Trainer(
+        accelerator=device.type,
+        devices=1 if device.type == "cpu" else [device.index or 0],
+        max_steps=steps,
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+    ).fit(model, datamodule=data)
+
+
+def main() -> None:
+    """Train, compare, and write the results in the run's folder."""
+    warnings.filterwarnings("ignore", _NOISE)
+    try:
+        _run(sys.argv[1:])
+    except _REFUSALS as error:
+        if _value(sys.argv[1:], "--traceback") in ("true", "True"):
+            raise
+        sys.exit(f"tsb-train: error: {error}")

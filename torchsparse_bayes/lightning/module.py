@@ -1,7 +1,8 @@
 """The LightningModule of every unrolled solver."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning import LightningModule
@@ -10,21 +11,36 @@ from torch import Tensor, nn
 from .._checks import check_choice, require
 from .._tensors import abs2
 from ..core.bound import Bound
+from ..operators import Dense, Operator
+from ..solvers.ccm.ccm import CCM
+from .data.base import stream
+from .trial import Trial, figure, held_out_trial, peak_trial, truth_trial
+
+_LOSSES = ("supervised", "all_layers", "objective", "held_out", "peak")
+_SCHEDULES = ("end_to_end", "layer_by_layer")
 
 
-def _log_error(estimate: Tensor, x: Tensor) -> Tensor:
-    error = abs2(estimate - x).mean()
+def _log(error: Tensor) -> Tensor:
     return error.clamp(min=torch.finfo(error.dtype).tiny).log()
 
 
 class UnrolledModule(LightningModule):
-    """Train ``net`` on batches ``(y [B, M], x [B, N])``, by Adam with a cosine decay and gradients clipped at norm 1.
+    """Train ``net`` by Adam with a cosine decay and gradients clipped at norm 1.
+
+    A batch is ``(y [B, M], x [B, N])``, or y alone where there is no ground truth. A loss or gradient that is not
+    finite raises ``FloatingPointError`` before it reaches the weights.
 
     Args:
-        net: What ``solver.unroll`` returned.
-        A: A matrix or an operator. An ``nn.Parameter`` is trained too.
-        loss: "supervised", the logarithm of the last layer's mean squared error; or a function of the estimate and x.
+        net: What ``solver.unroll`` returned, or a learned baseline such as ``ALISTA``.
+        A: A matrix or an operator. An ``nn.Parameter`` is trained too. A net that is bound to its A needs none.
+        loss: "supervised" is the logarithm of the last layer's mean squared error, and "all_layers" its mean over
+            the layers; or give a function of the estimate and x. The others need no x. "objective" is the solver's
+            own. "held_out" hides random rows from the net, and scores its prediction of them. "peak" is the peak in dB
+            once ``A x = y`` is restored, for an A with orthonormal rows.
         lr: The first learning rate.
+        schedule: "layer_by_layer" takes the loss at a depth that grows evenly from one layer to all of them over the
+            first half of the steps.
+        held_out: The share of the rows that the loss of that name hides.
 
     >>> import lightning, torchsparse_bayes as tsb
     >>> data = tsb.lightning.SyntheticData(shape=(20, 40), snr_db=30, n_test=8)
@@ -33,49 +49,133 @@ class UnrolledModule(LightningModule):
     """
 
     def __init__(
-        self, net: nn.Module, A: Any, *, loss: str | Callable[[Tensor, Tensor], Tensor] = "supervised", lr: float = 0.03
+        self,
+        net: nn.Module,
+        A: Any = None,
+        *,
+        loss: str | Callable[[Tensor, Tensor], Tensor] = "supervised",
+        lr: float = 0.03,
+        schedule: Literal["end_to_end", "layer_by_layer"] = "end_to_end",
+        held_out: float = 0.1,
     ) -> None:
         super().__init__()
         if not callable(loss):
-            check_choice("loss", loss, ("supervised",))
-        require(lr > 0, "lr", lr, "positive")
-        self.layer, self.loss, self.lr = Bound(net, A), loss, lr
+            check_choice("loss", loss, _LOSSES)
+        check_choice("schedule", schedule, _SCHEDULES)
+        require(0 < lr < math.inf, "lr", lr, "positive")
+        require(0 < held_out < 1, "held_out", held_out, "a share between 0 and 1")
+        self.loss, self.lr, self.schedule, self.held_out = loss, lr, schedule, held_out
+        self._came_bound = isinstance(net, Bound)
+        if isinstance(net, Bound):
+            check_same_map(net, A)
+        elif A is None:
+            raise ValueError("A is missing: pass the matrix or operator that measured y, such as data.A.")
+        self.layer = net if isinstance(net, Bound) else Bound(net, A)
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise ValueError(f"This {type(net).__name__} has nothing to train; pass solver.unroll(n_layers).")
+        self._check_loss()
+
+    def _check_loss(self) -> None:
+        inner = self.layer.solver
+        if self.schedule == "layer_by_layer" and not hasattr(inner, "n_layers"):
+            raise ValueError(f"schedule='layer_by_layer' needs layers, and a {type(inner).__name__} has none.")
+        if self.loss == "held_out" and "matrices" in getattr(getattr(inner, "plan", None), "learn", ()):
+            raise ValueError("loss='held_out' takes rows out of A, so it cannot train a net that learns matrices.")
+        if self.loss == "objective" and isinstance(getattr(inner, "solver", None), CCM):
+            raise ValueError(
+                "CCM's objective moves with the noise level that its net learns, so the net could lower it without "
+                "a better x; use loss='held_out'."
+            )
 
     @property
     def net(self) -> nn.Module:
         """The net, which training changes in place."""
-        return self.layer.solver
+        return self.layer if self._came_bound else self.layer.solver
 
     def forward(self, y: Tensor) -> Tensor:
         return self.layer(y)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
-        y, x = batch
-        loss = (self.loss if callable(self.loss) else _log_error)(self(y), x)
+    def _trial(self, batch: Any, number: int, hide: bool) -> Trial:
+        y, x = _unpack(batch)
+        A = self.layer.A if isinstance(self.layer.A, Operator) else Dense._around(self.layer.A)
+        if self.loss == "peak":
+            return peak_trial(y, A)
+        if hide or x is None:
+            seed = getattr(getattr(self._trainer, "datamodule", None), "seed", 0)
+            return held_out_trial(y, A, self.held_out, stream(seed, "rows", number))
+        return truth_trial(y, A, x)
+
+    def _depth(self) -> int:
+        """The layer whose output the loss takes, or zero for the last."""
+        if self.schedule == "end_to_end":
+            return 0
+        n_layers = self.layer.solver.n_layers
+        return min(2 * self.global_step * n_layers // self._steps + 1, n_layers)
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        loss = self._loss(batch)
+        self._last_loss = loss.detach()
         self.log("train_loss", loss, prog_bar=True)
         return loss
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], index: int) -> None:
-        y, x = batch
-        self._sums += torch.stack([abs2(self(y) - x).sum(), abs2(x).sum()])
+    def _loss(self, batch: Any) -> Tensor:
+        (y, x), depth = _unpack(batch), self._depth()
+        if self.loss == "objective":
+            solution: Any = self.layer.solve(y, history=depth > 0)
+            if solution.objective is None:
+                raise ValueError("loss='objective' needs a solver that has one, and this has none; use 'held_out'.")
+            return (solution.history[depth - 1] if depth else solution.objective).mean()
+        if x is None and self.loss not in ("held_out", "peak"):
+            raise ValueError(f"loss={self.loss!r} needs batches (y, x), but these hold y alone; use loss='held_out'.")
+        number = self.global_step * (self._trainer.world_size if self._trainer else 1) + self.global_rank
+        trial = self._trial(batch, number, hide=self.loss == "held_out")
+        if self.loss == "all_layers" or depth:
+            layers = self.layer.solver.solve(trial.y, trial.A, iterates=True).iterates[: depth or None]
+            estimate = layers[-1]
+        else:
+            estimate = self.layer.solver(trial.y, trial.A) if self.loss == "held_out" else self(y)
+        if callable(self.loss):
+            return self.loss(estimate, x)
+        if self.loss == "all_layers":
+            return _log(abs2(layers - x).flatten(1).mean(1)).mean()
+        if self.loss == "supervised":
+            return _log(abs2(estimate - x).mean())
+        sums = trial.sums(estimate)
+        return figure("peak_db", sums) if self.loss == "peak" else _log(sums[0] / y[..., 0].numel())
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        # A gradient scaler overflows on purpose, and skips those steps itself.
+        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        gradients = [] if scaled else [p.grad for p in self.parameters() if p.grad is not None]
+        values = [getattr(self, "_last_loss", torch.zeros((), device=self.device)), *gradients]
+        finite = bool(torch.stack([value.isfinite().all() for value in values]).all())
+        if self.trainer.strategy.reduce_boolean_decision(finite, all=True):
+            return
+        kept = getattr(self.trainer.checkpoint_callback, "best_model_path", "") or self.trainer.ckpt_path
+        where = f", and the last good checkpoint is {kept}" if kept else ""
+        raise FloatingPointError(
+            f"The loss or its gradient is not finite at step {self.global_step + 1}, so training stopped before that "
+            f"update. The net keeps its last good weights{where}. Lower lr, or look for extreme values in the data."
+        )
+
+    def validation_step(self, batch: Any, index: int) -> None:
+        trial = self._trial(batch, index, hide=False)
+        self._metric = trial.metric
+        self._sums += trial.sums(self.layer.solver(trial.y, trial.A) if trial.x is None else self(trial.y))
 
     def on_validation_epoch_start(self) -> None:
-        self._sums = torch.zeros(2, device=self.device)
+        self._sums, self._metric = torch.zeros(2, device=self.device), "nmse_db"
 
     def on_validation_epoch_end(self) -> None:
-        # NMSE is a ratio of sums, not a mean of ratios.
-        error, power = self.trainer.strategy.reduce(self._sums, reduce_op="sum")
-        name = "test_nmse_db" if self.trainer.testing else "val_nmse_db"
-        self.log(name, 10 * (error / power).log10(), prog_bar=True, sync_dist=True)
+        value = figure(self._metric, self.trainer.strategy.reduce(self._sums, reduce_op="sum"))
+        self.log(f"{'test' if self.trainer.testing else 'val'}_{self._metric}", value, prog_bar=True, sync_dist=True)
 
     test_step = validation_step
     on_test_epoch_start = on_validation_epoch_start
     on_test_epoch_end = on_validation_epoch_end
 
     def predict_step(self, batch: Any, index: int) -> Tensor:
-        return self(batch if isinstance(batch, Tensor) else batch[0])
+        return self(_unpack(batch)[0])
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
@@ -84,6 +184,28 @@ class UnrolledModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), lr=self.lr)
-        steps = int(min(self.trainer.estimated_stepping_batches, 10**9))
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        steps = self.trainer.estimated_stepping_batches
+        if self.schedule == "layer_by_layer" and not 0 <= steps < math.inf:
+            raise ValueError("schedule='layer_by_layer' needs to know the run's length: give the Trainer max_steps.")
+        self._steps = max(int(steps), 1) if 0 <= steps < 10**9 else 10**9
+        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self._steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+
+def _unpack(batch: Any) -> tuple[Tensor, Any]:
+    return (batch, None) if isinstance(batch, Tensor) else (batch[0], batch[1] if len(batch) > 1 else None)
+
+
+def check_same_map(net: Bound, A: Any) -> None:
+    """Refuse an A other than the one that ``net`` is bound to."""
+    if A is None or A is net.A:
+        return
+    own, other = (value if isinstance(value, Operator) else Dense(value) for value in (net.A, A))
+    same = own.shape == other.shape
+    if same:
+        probe = torch.randn(own.shape[-1], generator=stream(0, "rows"))
+        with torch.no_grad():
+            ours, theirs = (map(probe.to(map._dtype_and_device()[1])).cpu() for map in (own, other))
+        same = bool((ours - theirs).norm() <= 1e-3 * ours.norm())
+    if not same:
+        raise ValueError(f"This {type(net).__name__} is bound to another A than the one given; build it from data.A.")

@@ -1,25 +1,34 @@
 """Comparing solvers on a test set."""
 
+import copy
 import json
 import math
 import os
 import time
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .. import metrics, plot
 from .._extras import available
-from ..core.solution import ConvergenceWarning, Solution, Status
+from ..core.bound import Bound
+from ..core.solution import Status
 from ..core.unrolled import Unrolled
-from ..solvers.classical.oracle import SupportOracle
 from .data.base import InverseData
+from .module import check_same_map
+
+# The heading of each figure in the table, and its label on an axis.
+_FIGURES = {
+    "nmse_db": ("NMSE dB", "NMSE (dB)"),
+    "psnr_db": ("PSNR dB", "PSNR (dB)"),
+    "held_out_db": ("held-out dB", "NMSE of held-out measurements (dB)"),
+    "peak_db": ("peak dB", "change of the peak (dB)"),
+}
 
 
 @dataclass
@@ -29,20 +38,28 @@ class Report:
     Attributes:
         rows: One dictionary per solver: ``method``, ``trained``, ``nmse_db``, ``psnr_db``, ``seconds_per_signal``,
             ``parameters``, ``backend``, and ``fell_short``, the number of problems that did not converge.
-        by_layer: For each net, the NMSE in dB after each layer.
+            Where the data have no truth, the two errors are NaN and the key ``metric`` stands in for them.
+        by_layer: For each net, the ``metric`` after each layer.
         pictures: The truth and each reconstruction, if the data are images.
+        metric: "nmse_db"; "held_out_db", the NMSE in predicting a tenth of the measurements from the others; or for
+            OFDM, "peak_db". Lower is better.
     """
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     by_layer: dict[str, list[float]] = field(default_factory=dict)
     pictures: dict[str, Tensor] = field(default_factory=dict, repr=False)
+    metric: str = "nmse_db"
 
     def __str__(self) -> str:
         width = max((len(row["method"]) for row in self.rows), default=0) + 2
-        lines = [f"{'method':{width}}NMSE dB  PSNR dB  ms/signal  parameters  backend   fell short"]
+        shown = {
+            key: _FIGURES[key][0] for key in (("nmse_db", "psnr_db") if self.metric == "nmse_db" else [self.metric])
+        }
+        lines = [f"{'method':{width}}{'  '.join(shown.values())}  ms/signal  parameters  backend   fell short"]
         for row in self.rows:
+            figures = "  ".join(f"{row[key]:{len(heading)}.2f}" for key, heading in shown.items())
             lines.append(
-                f"{row['method']:{width}}{row['nmse_db']:7.2f}  {row['psnr_db']:7.2f}  "
+                f"{row['method']:{width}}{figures}  "
                 f"{1e3 * row['seconds_per_signal']:9.3f}  {row['parameters']:10d}  {row['backend']:8}  "
                 f"{row['fell_short']:10d}"
             )
@@ -59,19 +76,35 @@ class Report:
         (folder / "report.json").write_text(json.dumps(rows, indent=2) + "\n")
         figures = {}
         if available("matplotlib") and self.by_layer:
-            levels = {row["method"]: row["nmse_db"] for row in self.rows if row["method"] not in self.by_layer}
+            levels = {row["method"]: row[self.metric] for row in self.rows if row["method"] not in self.by_layer}
             figures["error_by_layer.png"] = plot.error_by_layer(self.by_layer, levels)
+            figures["error_by_layer.png"].axes[0].set_ylabel(_FIGURES[self.metric][1])
+        if available("matplotlib") and self.rows:
+            figures["error_by_time.png"] = self._error_by_time()
         if available("matplotlib") and self.pictures:
             figures["reconstructions.png"] = plot.images(self.pictures)
         for name, figure in figures.items():
             figure.savefig(folder / name, dpi=120)
         return [folder / name for name in ("report.json", *figures)]
 
+    def _error_by_time(self) -> Any:
+        figure = plot._figure(8, 4.5)
+        axes = figure.subplots()
+        # The nets come first, so that each method has the colour that it has in the plot by layer.
+        for index, row in enumerate(sorted(self.rows, key=lambda row: row["method"] not in self.by_layer)):
+            marker = "*" if row["trained"] else "o" if row["method"] in self.by_layer else "s^"[index // 10 % 2]
+            style = {"color": f"C{index}", "markersize": 14 if row["trained"] else 7, "label": row["method"]}
+            axes.semilogx(1e3 * row["seconds_per_signal"], row[self.metric], marker, **style)
+        axes.set(xlabel="time per signal (ms)", ylabel=_FIGURES[self.metric][1])
+        figure.legend(loc="outside right upper", frameon=False)
+        return figure
 
-def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = False) -> Report:
+
+def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = False, device: Any = None) -> Report:
     """Run each named solver or net on the test set of ``data``. A ``SupportOracle`` is given the true support.
 
-    Times leave out a first small call, which compiles kernels and factorises A.
+    Times leave out a first small call, which compiles kernels and factorises A. ``device=None`` follows the Trainer
+    that ``data`` was last used with. Solvers that are elsewhere are copied there.
 
     >>> import torchsparse_bayes as tsb
     >>> data = tsb.lightning.SyntheticData(shape=(20, 40), snr_db=30, n_test=8)
@@ -81,42 +114,58 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
     """
     if not isinstance(solvers, Mapping):
         raise TypeError(f'solvers must map names to solvers, as in {{"lasso": tsb.Lasso(0.1)}}; got {solvers!r}.')
-    (y, x), report = data.test_set, Report()
-    if (truth := data._picture(x)) is not None:
+    device = device_of(data, device)
+    trial, first = data._trial("test", None, device), data._trial("test", 2, device)
+    x, report = trial.x, Report(metric=trial.metric)
+    truth = None if x is None else data._picture(x.cpu())
+    if truth is not None:
         report.pictures["truth"] = truth
-    for name, solver in tqdm(solvers.items(), "Comparing", disable=not progress):
-        run_quietly(solver, data, y[:2], x[:2])
-        begin = time.perf_counter()
-        solution = run_quietly(solver, data, y, x)
-        seconds = time.perf_counter() - begin
+    for name, given in tqdm(solvers.items(), "Comparing", disable=not progress):
+        if not (isinstance(given, nn.Module) and hasattr(given, "solve")):
+            raise TypeError(f"solvers[{name!r}] must be a solver or a net, got a {type(given).__name__}.")
+        if isinstance(given, Bound):
+            check_same_map(given, data.A)
+        solver = on_device(given, device)
+        # The first call must fill the caches of the very operator that is timed.
+        replace(first, A=trial.A).run(solver)
+        begin = _now(device)
+        solution = trial.run(solver)
+        seconds = _now(device) - begin
         report.rows.append(
             {
                 "method": name,
                 # A net's parameters are offsets that start at zero.
                 "trained": any(bool(parameter.any()) for parameter in solver.parameters()),
-                "nmse_db": float(metrics.nmse_db(solution.x, x)),
-                "psnr_db": float(metrics.psnr_db(solution.x, x, peak=data._peak())),
-                "seconds_per_signal": seconds / len(y),
+                "nmse_db": math.nan,
+                "psnr_db": math.nan if x is None else float(metrics.psnr_db(solution.x, x, peak=data._peak())),
+                trial.metric: trial.score(solution.x),
+                "seconds_per_signal": seconds / len(trial.y),
                 "parameters": sum(parameter.numel() for parameter in solver.parameters()),
                 "backend": solution.backend,
                 "fell_short": int((solution.status > Status.COMPLETED).sum()),
             }
         )
-        if isinstance(solver, Unrolled):
-            layers: Any = run_quietly(solver, data, y, x, iterates=True).iterates
-            report.by_layer[name] = [float(metrics.nmse_db(layer, x)) for layer in layers]
-        if (picture := data._picture(solution.x)) is not None and truth is not None:
+        if isinstance(solver.solver if isinstance(solver, Bound) else solver, Unrolled):
+            layers: Any = trial.run(solver, iterates=True).iterates
+            report.by_layer[name] = [trial.score(layer) for layer in layers]
+        if truth is not None and (picture := data._picture(solution.x.cpu())) is not None:
             report.pictures[f"{name}: {float(metrics.psnr_db(picture, truth)):.1f} dB"] = picture
     return report
 
 
-def run_quietly(solver: Any, data: InverseData, y: Tensor, x: Tensor, **keywords: Any) -> Solution:
-    """Solve in evaluation mode, with no gradient; the caller reads the status instead of a warning."""
-    was_training = solver.training
-    if isinstance(solver, SupportOracle):
-        keywords["support"] = x != 0
-    try:
-        with torch.no_grad(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return solver.eval().solve(y, data.A, **keywords)
-    finally:
-        solver.train(was_training)
+def device_of(data: InverseData, device: Any) -> torch.device:
+    """``device``, or else that of the data's Trainer, or else that of A."""
+    if device is None:
+        device = data.trainer.strategy.root_device if data.trainer else data.A._dtype_and_device()[1]
+    return torch.empty(0, device=device).device  # with its index, as tensors give it
+
+
+def on_device(solver: Any, device: torch.device) -> Any:
+    there = all(tensor.device == device for tensor in (*solver.parameters(), *solver.buffers()))
+    return solver if there else copy.deepcopy(solver).to(device)
+
+
+def _now(device: torch.device) -> float:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()

@@ -1,19 +1,70 @@
-"""The user's own signals."""
+"""The user's own signals: arrays, files of arrays, or a torch Dataset."""
 
-from typing import Any
+import itertools
+from collections.abc import Sized
+from typing import Any, Literal
 
 import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset
 
-from ..._checks import check_finite, require
+from ..._checks import check_choice, check_count, check_finite, require
 from ..._tensors import as_tensor, working_dtype
-from .base import InverseData, Pair, Split, stream
+from .base import Batch, InverseData, Split, stream
+from .files import read_array
+
+_ITEMS = {"x": ("x",), "x, label": ("x", "label"), "y, x": ("y", "x"), "y": ("y",)}
+_MOST_HELD_OUT = 2048  # of a Dataset's items, which are then read into memory
 
 
-class ArrayData(InverseData):
-    """Signals ``x`` ``[count, N]``, split at random into training, validation and test sets.
+class _Stored(InverseData):
+    """Numbered examples, split at random into training, validation and test sets."""
+
+    def _split(self, count: int, held_out: float, names: Any, most: int) -> None:
+        if "y" in names and not (self.noise_std is None and self.snr_db is None):
+            raise ValueError("noise_std and snr_db are for simulating y; drop them when y is given.")
+        require(0 < held_out < 0.5, "held_out", held_out, "a share between 0 and 0.5")
+        size = min(max(round(held_out * count), 1), most)
+        require(2 * size < count, "held_out", held_out, f"a share that leaves some of {count} signals")
+        order = torch.randperm(count, generator=stream(self.seed, "matrix"))
+        self._rows = {"test": order[:size], "validation": order[size : 2 * size], "train": order[2 * size :]}
+        self._has_truth = "x" in names
+
+    def _checked(self, name: str, array: Tensor) -> Tensor:
+        """Flatten each example by rows, and hold it against A."""
+        width = self.A.shape[-1 if name == "x" else -2]
+        if array.ndim < 2 or array.shape[1:].numel() != width:
+            hint = " Signals are rows: transpose it." if array.ndim == 2 and len(array) == width else ""
+            raise ValueError(
+                f"{name} must be of shape [count, {width}], to match A {list(self.A.shape)}, "
+                f"got {list(array.shape)}.{hint}"
+            )
+        check_finite(name, array)
+        if name == "x" and array.ndim > 2:
+            self._signal_shape = tuple(size for size in array.shape[1:] if size > 1) or None
+        return array.detach().flatten(1).to("cpu", working_dtype(array.dtype, self.dtype))
+
+    def _examples(self, rows: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def _pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
+        rows = self._rows[split]
+        rows = rows if count is None else rows[torch.randint(len(rows), (count,), generator=generator)]
+        found = self._examples(rows, generator)
+        if "y" not in found:
+            return self._measured(found["x"], generator)
+        return tuple(found[name] for name in ("y", "x") if name in found)
+
+
+class ArrayData(_Stored):
+    """Signals ``x`` ``[count, N]``, real or complex, split at random into training, validation and test sets.
+
+    Each of x, A and y may name a ``.npy``, ``.npz`` or safetensors file. Of several arrays in a file, it takes the
+    one of its own name, or the one that ``"file:key"`` names. Images ``[count, H, W]`` are flattened by rows.
 
     Args:
-        y: Their measurements ``[count, M]``. None simulates them, with ``noise_std`` or ``snr_db``.
+        x: None if there is no ground truth. Batches are then ``(y,)``, for the loss "held_out" or "objective".
+        y: The measurements ``[count, M]``. None simulates them, with ``noise_std`` or ``snr_db``.
         held_out: The share of the signals in the validation set, and in the test set.
         n_batches: Batches in an epoch.
 
@@ -25,8 +76,8 @@ class ArrayData(InverseData):
 
     def __init__(
         self,
-        x: Any,
-        A: Any,
+        x: Any = None,
+        A: Any = None,
         *,
         y: Any = None,
         noise_std: float | None = None,
@@ -35,29 +86,81 @@ class ArrayData(InverseData):
         batch_size: int = 64,
         n_batches: int = 100,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
-        super().__init__(A, noise_std, snr_db, batch_size, n_batches, seed)
-        self._arrays = {"x": as_tensor(x, "x")} | ({} if y is None else {"y": as_tensor(y, "y")})
-        count = len(self._arrays["x"])
-        for (name, array), width in zip(self._arrays.items(), self.A.shape[::-1], strict=False):
-            require(array.shape == (count, width), name, list(array.shape), f"of shape [{count}, {width}], to match A")
-            check_finite(name, array)
-            self._arrays[name] = array.detach().to(working_dtype(array.dtype, self.dtype))
-        require(y is None or (noise_std is None and snr_db is None), "y", "an array", "None when noise is simulated")
-        size = max(round(held_out * count), 1)
-        require(held_out > 0 and 2 * size < count, "held_out", held_out, f"a share that leaves some of {count} signals")
-        order = torch.randperm(count, generator=stream(seed, "matrix"))
-        self._rows = {"test": order[:size], "validation": order[size : 2 * size], "train": order[2 * size :]}
+        if A is None or (x is None and y is None):
+            raise ValueError("ArrayData needs A, and the signals x, their measurements y, or both.")
+        super().__init__(A, noise_std, snr_db, batch_size, n_batches, seed, num_workers)
+        given = {name: value for name, value in (("x", x), ("y", y)) if value is not None}
+        self._arrays = {name: self._checked(name, read_array(value, name)) for name, value in given.items()}
+        counts = [len(array) for array in self._arrays.values()]
+        require(counts[0] == counts[-1], "The number of rows of y", counts[-1], f"that of x, {counts[0]}")
+        self._split(counts[0], held_out, given, counts[0])
 
-    def _choose(self, split: Split, count: int | None, generator: torch.Generator) -> torch.Tensor:
-        rows = self._rows[split]
-        return rows if count is None else rows[torch.randint(len(rows), (count,), generator=generator)]
+    def _examples(self, rows: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+        return {name: array[rows] for name, array in self._arrays.items()}
 
-    def _signals(self, split: Split, count: int | None, generator: torch.Generator) -> torch.Tensor:
-        return self._arrays["x"][self._choose(split, count, generator)]
 
-    def _pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Pair:
-        if "y" not in self._arrays:
-            return super()._pairs(split, count, generator)
-        rows = self._choose(split, count, generator)
-        return self._arrays["y"][rows], self._arrays["x"][rows]
+class DatasetData(_Stored):
+    """The items of any torch Dataset, split at random as :class:`ArrayData` splits its rows, and read when drawn.
+
+    Transforms that use torch's random numbers are seeded. The validation and test sets hold at most 2048 items each.
+
+    Args:
+        items: What an item holds: a signal, a signal and a label to ignore, a pair, or measurements alone.
+            Each array is flattened by rows.
+        max_items: How many items of an ``IterableDataset`` are read, once, into memory.
+
+    >>> import torch, torchsparse_bayes as tsb
+    >>> pictures = torch.utils.data.TensorDataset(torch.rand(50, 4, 4), torch.zeros(50))
+    >>> tsb.lightning.DatasetData(pictures, torch.eye(8, 16), items="x, label").test_set[1].shape
+    torch.Size([5, 16])
+    """
+
+    def __init__(
+        self,
+        dataset: torch.utils.data.Dataset,
+        A: Any,
+        *,
+        items: Literal["x", "x, label", "y, x", "y"] = "x",
+        noise_std: float | None = None,
+        snr_db: float | None = None,
+        held_out: float = 0.1,
+        max_items: int = 100_000,
+        batch_size: int = 64,
+        n_batches: int = 100,
+        seed: int = 0,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(A, noise_std, snr_db, batch_size, n_batches, seed, num_workers)
+        check_choice("items", items, tuple(_ITEMS))
+        self.items = items
+        self._dataset: Any = dataset
+        if isinstance(dataset, IterableDataset):
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                self._dataset = list(itertools.islice(dataset, check_count("max_items", max_items)))
+        if not isinstance(self._dataset, Sized):
+            raise TypeError(f"dataset must have a length or be an IterableDataset, got {type(dataset).__name__}.")
+        self._split(len(self._dataset), held_out, _ITEMS[items], _MOST_HELD_OUT)
+        self._pairs("train", 1, stream(seed, "statistics"))  # refuse wrong items now, not in a worker
+
+    def _examples(self, rows: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))
+            found = [self._item(row) for row in rows.tolist()]
+        return {name: torch.cat([item[name] for item in found]) for name in found[0]}
+
+    def _item(self, row: int) -> dict[str, Tensor]:
+        item, names = self._dataset[row], _ITEMS[self.items]
+        parts = item if isinstance(item, (tuple, list)) else (item,)
+        if len(parts) != len(names):
+            raise ValueError(
+                f"items={self.items!r} expects {len(names)} values in an item, but item {row} has {len(parts)}; "
+                f"set items to one of {', '.join(map(repr, _ITEMS))}."
+            )
+        try:
+            pairs = zip(names, parts, strict=True)
+            return {name: self._checked(name, as_tensor(part, name)[None]) for name, part in pairs if name != "label"}
+        except ValueError as error:
+            raise ValueError(f"In item {row} of the dataset: {error}") from None

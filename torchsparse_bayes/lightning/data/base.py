@@ -1,6 +1,8 @@
 """What the data modules share."""
 
-from collections.abc import Callable
+import copy
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Literal
 
@@ -8,17 +10,19 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorDataset
 
 from ..._checks import check_count, require
 from ..._tensors import abs2, working_dtype
 from ...operators import Dense, Operator
-from ...priors import GaussianMixture, Prior
+from ...priors import BernoulliGaussian, GaussianMixture, Prior
+from ..trial import Trial, held_out_trial, truth_trial
+from .files import read_array
 
-Pair = tuple[Tensor, Tensor]
+Batch = tuple[Tensor, ...]  # (y, x), or (y,) where there is no ground truth
 Split = Literal["train", "validation", "test"]
 
-_STREAMS = ("matrix", "train", "statistics", "validation", "test")
+_STREAMS = ("matrix", "train", "statistics", "validation", "test", "rows")
 
 
 def stream(seed: int, name: str, index: int = 0) -> torch.Generator:
@@ -27,68 +31,123 @@ def stream(seed: int, name: str, index: int = 0) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-class _Batches(Dataset[Pair]):
-    """Batch i depends on i alone, so workers and ranks, which take different indices, see different data."""
+def as_operator(A: Any) -> Operator:
+    """Take an operator, a matrix, or the name of a file that holds a matrix."""
+    A = A if isinstance(A, Operator) else Dense(_inexact(read_array(A, "A")))
+    require(len(A.shape) == 2, "A", list(A.shape), "one map for all signals, of shape [M, N]")
+    return A
 
-    def __init__(self, draw: Callable[[int], Pair], length: int) -> None:
+
+def _inexact(matrix: Tensor) -> Tensor:
+    return matrix.to(working_dtype(matrix.dtype))
+
+
+class _Batches(Dataset[Batch]):
+    """Batch i depends on i alone, so it does not matter which worker draws it."""
+
+    def __init__(self, draw: Callable[[int], Batch], length: int) -> None:
         self.draw, self.length = draw, length
 
     def __len__(self) -> int:
         return self.length
 
-    def __getitem__(self, index: int) -> Pair:
+    def __getitem__(self, index: int) -> Batch:
         return self.draw(index)
 
 
+class _Numbers(DistributedSampler[int]):
+    """This rank's batch numbers. They follow the Trainer's step, so a resumed run goes on where it stopped."""
+
+    def __init__(self, batches: _Batches, trainer: Any, resumed_at: int) -> None:
+        super().__init__(batches, trainer.world_size, trainer.global_rank, shuffle=False)
+        self.trainer, self.resumed_at = trainer, resumed_at
+
+    def __iter__(self) -> Iterator[int]:
+        # Workers ask for their first numbers before the Trainer has restored its step.
+        done = max(self.trainer.global_step, self.resumed_at) * self.trainer.accumulate_grad_batches
+        yield from range(
+            done * self.num_replicas + self.rank, (done + len(self)) * self.num_replicas, self.num_replicas
+        )
+
+
 class InverseData(LightningDataModule):
-    """Signals x, measured as ``y = A x + noise``. The noise is ``noise_std``, or else ``snr_db`` below each A x."""
+    """Signals x, measured as ``y = A x + noise``. The noise is ``noise_std``, or else ``snr_db`` below each A x.
+
+    Batches are drawn on the CPU, so that a seed gives the same data whatever the Trainer's device.
+    """
+
+    _has_truth = True
+    _resumed_at = 0
+    _signal_shape: tuple[int, ...] | None = None
 
     def __init__(
-        self, A: Any, noise_std: float | None, snr_db: float | None, batch_size: int, n_batches: int, seed: int
+        self,
+        A: Any,
+        noise_std: float | None,
+        snr_db: float | None,
+        batch_size: int,
+        n_batches: int,
+        seed: int,
+        num_workers: int = 0,
     ) -> None:
         super().__init__()
         require(noise_std is None or snr_db is None, "snr_db", snr_db, "None when noise_std is given")
         require(noise_std is None or noise_std >= 0, "noise_std", noise_std, "zero or positive")
-        self.A: Operator = A if isinstance(A, Operator) else Dense(A)
+        require(snr_db is None or snr_db > -math.inf, "snr_db", snr_db, "a number")
+        self.A: Operator = as_operator(A)
+        # The Trainer moves A with the net, so a constant one measures through a copy that stays behind.
+        trainable = any(tensor.requires_grad for _, tensor in self.A._tensors())
+        self._source = self.A if trainable else copy.deepcopy(self.A).cpu()
         self.noise_std, self.snr_db, self.seed = noise_std, snr_db, check_count("seed", seed, 0)
         self.batch_size, self.n_batches = check_count("batch_size", batch_size), check_count("n_batches", n_batches)
+        self.num_workers = check_count("num_workers", num_workers, 0)
         self.dtype = working_dtype(*self.A._dtypes())
 
     def _signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
         """Return ``count`` random training signals, or the whole of another split."""
         raise NotImplementedError
 
-    def _pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Pair:
-        x = self._signals(split, count, generator)
+    def _pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
+        return self._measured(self._signals(split, count, generator), generator)
+
+    def _apply(self, x: Tensor) -> Tensor:
         with torch.no_grad():
-            clean = self.A(x)
+            return self._source(x.to(self._source._dtype_and_device()[1])).cpu()
+
+    def _measured(self, x: Tensor, generator: torch.Generator) -> Batch:
+        clean = self._apply(x)
         level: Tensor | float = self.noise_std or 0.0
         if self.snr_db is not None:
             level = abs2(clean).mean(-1, keepdim=True).sqrt() * 10 ** (-self.snr_db / 20)
         return clean + level * torch.randn(clean.shape, generator=generator, dtype=clean.dtype), x
 
     @cached_property
-    def validation_set(self) -> Pair:
+    def validation_set(self) -> Batch:
         """``(y, x)`` for tuning."""
         return self._pairs("validation", None, stream(self.seed, "validation"))
 
     @cached_property
-    def test_set(self) -> Pair:
+    def test_set(self) -> Batch:
         """``(y, x)`` that neither training nor tuning sees."""
         return self._pairs("test", None, stream(self.seed, "test"))
 
     @cached_property
-    def _sample(self) -> Pair:
+    def _sample(self) -> Batch:
         """Training pairs, for statistics."""
         return self._pairs("train", 8192, stream(self.seed, "statistics"))
 
     def _noise_level(self) -> float:
         y, x = self._sample
-        return float(abs2(y - self.A(x)).mean().sqrt())
+        return float(abs2(y - self._apply(x)).mean().sqrt())
+
+    def _is_sparse(self) -> bool:
+        return bool((self._sample[1] == 0).float().mean() > 0.5)
 
     def _prior(self) -> Prior:
-        """Two normals per coefficient, a narrow one and a wide one, with the training signals' variance."""
+        """A spike and a slab for sparse signals, else a narrow and a wide normal for each coefficient."""
         x = self._sample[1]
+        if self._is_sparse() and x.any():
+            return BernoulliGaussian(float((x != 0).float().mean()), float(abs2(x[x != 0]).mean().sqrt()))
         stds = x.std(0).unsqueeze(-1) * torch.tensor([0.1, 4.6]).sqrt()
         return GaussianMixture(torch.tensor([0.8, 0.2]), x.mean(0).unsqueeze(-1).repeat(1, 2), stds)
 
@@ -100,12 +159,33 @@ class InverseData(LightningDataModule):
         """An image made of the test signals ``x``, if they are pictures."""
         return None
 
-    def _batch(self, index: int) -> Pair:
-        epoch = self.trainer.current_epoch if self.trainer else 0
-        return self._pairs("train", self.batch_size, stream(self.seed, "train", epoch * self.n_batches + index))
+    def _trial(self, split: Split, count: int | None, device: torch.device) -> Trial:
+        """The first ``count`` problems of the validation or the test set on ``device``, and how to score them."""
+        y, *x = (part[:count].to(device) for part in (self.test_set if split == "test" else self.validation_set))
+        A = self.A if self.A._dtype_and_device()[1] == device else copy.deepcopy(self.A).to(device)
+        return self._scored(y, A, *x) if x else held_out_trial(y, A, 0.1, stream(self.seed, "rows"))
+
+    def _scored(self, y: Tensor, A: Operator, x: Tensor) -> Trial:
+        return truth_trial(y, A, x)
+
+    def _batch(self, index: int) -> Batch:
+        return self._pairs("train", self.batch_size, stream(self.seed, "train", index))
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(_Batches(self._batch, self.n_batches), batch_size=None)
+        drawer = copy.copy(self)  # what a worker is sent: nothing of the Trainer or its device
+        drawer.trainer, drawer.A = None, self._source
+        batches = _Batches(drawer._batch, self.n_batches)
+        numbers = _Numbers(batches, self.trainer, self._resumed_at) if self.trainer else None
+        return DataLoader(batches, batch_size=None, sampler=numbers, num_workers=self.num_workers)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"step": self.trainer.global_step if self.trainer else 0}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._resumed_at = state_dict["step"]
+
+    def teardown(self, stage: str) -> None:
+        self._resumed_at = 0
 
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(TensorDataset(*self.validation_set), batch_size=1024)

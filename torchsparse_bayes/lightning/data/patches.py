@@ -1,5 +1,7 @@
 """Patches of real images."""
 
+import os
+
 import torch
 from torch import Tensor
 
@@ -7,19 +9,24 @@ from ..._checks import check_count, require
 from ..._extras import need
 from ...operators import SubsampledDCT
 from .base import InverseData, Split, stream
+from .pictures import middle, read_folder
 
 _TRAINING = ("astronaut", "coffee", "rocket", "brick", "grass", "coins")
 _TEST = ("camera", "chelsea")
 _VALIDATION_SIZE = 512
+_TEST_SIZE = 2048  # the most test patches from a folder; larger pictures give their middles
+_MOST_TEST_PICTURES = 32
 
 
 class PatchData(InverseData):
-    """Grey patches of scikit-image's pictures, seen through orthonormal random measurements.
+    """Grey patches of pictures, seen through orthonormal random measurements.
 
     x ``[B, patch_size^2]`` is the 2-D DCT of a patch with values from 0 to 1, less 0.5. Training patches are cut at
-    random from six pictures; the test patches tile two others.
+    random; the test patches tile other pictures.
 
     Args:
+        folder: Your pictures, subfolders included. A tenth of them are kept for testing, and as many for validation.
+            Files that cannot be used are skipped with a warning. None takes eight of scikit-image's, two for testing.
         fraction: Measurements per pixel.
         n_batches: Batches in an epoch.
 
@@ -31,6 +38,7 @@ class PatchData(InverseData):
 
     def __init__(
         self,
+        folder: str | os.PathLike | None = None,
         *,
         patch_size: int = 16,
         fraction: float = 0.25,
@@ -38,24 +46,39 @@ class PatchData(InverseData):
         batch_size: int = 64,
         n_batches: int = 100,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
         require(0 < fraction <= 1, "fraction", fraction, "above 0 and at most 1")
         require(check_count("patch_size", patch_size) <= 64, "patch_size", patch_size, "at most 64")
         pixels, transform = patch_size**2, SubsampledDCT((patch_size, patch_size))
         gaussian = torch.randn(pixels, max(round(fraction * pixels), 1), generator=stream(seed, "matrix"))
-        super().__init__(transform(torch.linalg.qr(gaussian).Q.T), noise_std, None, batch_size, n_batches, seed)
+        super().__init__(
+            transform(torch.linalg.qr(gaussian).Q.T), noise_std, None, batch_size, n_batches, seed, num_workers
+        )
         self.patch_size, self._transform = patch_size, transform
-        self._training, self._test = ([_grey(name) for name in names] for names in (_TRAINING, _TEST))
+        self._signal_shape = (patch_size, patch_size)
+        if folder is None:
+            self._training, self._test = ([_grey(name) for name in names] for names in (_TRAINING, _TEST))
+            self._validation = self._training
+        else:
+            self._split(read_folder(folder, patch_size))
+
+    def _split(self, pictures: list[Tensor]) -> None:
+        pictures = [pictures[index] for index in torch.randperm(len(pictures), generator=stream(self.seed, "rows"))]
+        count = min(max(len(pictures) // 10, 1), _MOST_TEST_PICTURES)
+        side = max(int(self.patch_size * (_TEST_SIZE / count) ** 0.5), self.patch_size)
+        self._test, rest = [middle(picture, side) for picture in pictures[:count]], pictures[count:]
+        self._validation, self._training = rest[:count], rest[count:] or rest
 
     def _signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
         size = self.patch_size
         if split == "test":
             patches = [image.unfold(0, size, size).unfold(1, size, size).flatten(0, 1) for image in self._test]
         else:
-            sources = torch.randint(len(self._training), (count or _VALIDATION_SIZE,), generator=generator)
-            patches = []
-            for index, image in enumerate(self._training):
-                windows, wanted = image.unfold(0, size, 1).unfold(1, size, 1), int((sources == index).sum())
+            images, patches = self._training if split == "train" else self._validation, []
+            sources = torch.randint(len(images), (count or _VALIDATION_SIZE,), generator=generator)
+            for index, wanted in zip(*(part.tolist() for part in sources.unique(return_counts=True)), strict=True):
+                windows = images[index].unfold(0, size, 1).unfold(1, size, 1)
                 top, left = (torch.randint(side, (wanted,), generator=generator) for side in windows.shape[:2])
                 patches.append(windows[top, left])
         return self._transform(torch.cat(patches).flatten(1) - 0.5)
