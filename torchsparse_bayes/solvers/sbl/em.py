@@ -19,6 +19,7 @@ from .base import SparseBayes
 from .model import Fit, Model, Moments
 
 _PRUNE_BELOW = 1e-2  # a variance over the noise's
+_TINY = 1e-15  # a variance in the model's units, where y has energy one
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class EMSBL(SparseBayes):
     ``unroll`` learns in each layer the concentration and any rate that is not zero ("threshold") and a multiplier of
     the noise ("step"); on request, a variance for each coefficient ("prior_per_coefficient") and an average over
     neighbours in ``signal_shape`` ("coupling"), or over all coefficients with a weight for each pair ("matrices").
+    "prior" instead gates each variance by the odds that its coefficient is not zero, as a spike and slab would.
     ``init="auto"`` takes fixed-point updates and prunes in the last layer only. No net prunes in training mode.
 
     >>> import torch, torchsparse_bayes as tsb
@@ -98,6 +100,10 @@ class EMSBL(SparseBayes):
             prunes = prunes and layer.index == plan.n_layers - 1
         k = k + (layer.threshold - 1) * (model.rho + k)
         new = model.next_variances(old, moments, k, model.rate.at(old, model.concentration) * layer.get("rate"), update)
+        if "odds" in layer.values:
+            # What the other columns leave of y along this one, squared and over its variance.
+            score = moments.power / (moments.determined * (1 - moments.determined) * old).clamp(min=_TINY)
+            new = new * (layer.values["odds"] + layer.get("sharpness") * model.rho * score).sigmoid()
         if plan is not None and plan.signal_shape is not None and "coupling" in layer.values:
             unit = 1.0 if profile is None else profile
             new = (model.norms > 0) * unit * _pooled(new / unit, layer.values["coupling"], plan.signal_shape)
@@ -133,6 +139,10 @@ class EMSBL(SparseBayes):
         rate = self.prior._rate(torch.ones(())).top
         if rate is None or not readable(rate) or rate.any():
             knobs["rate"] = Knob("threshold")
+        if "prior" in plan.learn and "prior_per_coefficient" not in plan.learn:
+            require(plan.init == "auto", "init", plan.init, "'auto' for learn='prior', whose gate EM does not have")
+            knobs["odds"] = Knob("prior", 2.0, "shift", 20.0)
+            knobs["sharpness"] = Knob("prior", limit=30.0)
         if "prior_per_coefficient" in plan.learn:
             shape = (plan.n_coefficients("prior_per_coefficient"),)
             knobs["variance"] = Knob("prior_per_coefficient", limit=1e6, shape=shape, shared=True)

@@ -1,4 +1,4 @@
-"""The SBL net that learns a weight for each pair of variances."""
+"""The SBL nets that mix the variances, and that gate them."""
 
 import itertools
 import math
@@ -35,3 +35,16 @@ def test_a_layer_follows_its_formula_and_is_saved(tmp_path):
     assert torch.equal(tsb.load(tmp_path / "net.safetensors")(y, A), net(y, A))
     with pytest.raises(ValueError, match="pass A="):
         solver.unroll(1, learn=("matrices",))
+
+
+def test_the_gate_reads_each_coefficients_own_score():
+    y, solver = (
+        torch.tensor([0.1, 0.3, 2.0], dtype=torch.float64),
+        tsb.EMSBL(tsb.priors.BesselK(1.0, 0.0), noise_std=0.2),
+    )
+    net = solver.unroll(1, learn=("prior",))
+    first = y.square().sum() / 3
+    variances = y**2 * first / (first + 0.04) * torch.sigmoid(2 + (y / 0.2) ** 2 / 2)
+    assert distance(net(y, torch.eye(3)), y * variances / (variances + 0.04)) < 1e-6
+    net(torch.stack([y, 0 * y]), torch.eye(3, 4)).sum().backward()  # with a zero signal and a zero column
+    assert all(parameter.grad.isfinite().all() and parameter.grad.all() for parameter in net.parameters())
