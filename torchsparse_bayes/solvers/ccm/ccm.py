@@ -39,8 +39,8 @@ class CCM(Solver):
 
     ``unroll`` with ``init="auto"`` sweeps interleaved blocks of about N / 10 at a noise level that follows the
     residual, so it needs no ``noise_std``, and it whitens the rows as far as the noise allows. It learns that level
-    ("threshold") and the gain ("step") of each layer, and on request "prior", "prior_per_coefficient" and
-    "matrices".
+    ("threshold") and the gain ("step") of each layer, and on request "prior", "prior_per_coefficient",
+    "matrices", and how far each layer whitens ("coupling").
 
     >>> import torch, torchsparse_bayes as tsb
     >>> prior, generator = tsb.priors.BernoulliGaussian(0.1), torch.Generator().manual_seed(0)
@@ -92,7 +92,8 @@ class CCM(Solver):
         auto = problem.plan is not None and problem.plan.init == "auto"
         if auto:
             # A good fit leaves about three quarters of the noise's power in the residual.
-            variance, views = whitening.read(A, state.residual, 0.75 * floored_noise(problem, self.noise_std) ** 2)
+            floor = 0.75 * floored_noise(problem, self.noise_std) ** 2
+            variance, views = whitening.read(A, state.residual, floor, layer.get("lean", 0.0))
             level, block_size = variance.sqrt(), self.block_size or -(-A.shape[-1] // 10)
         else:
             if layer.index % 16 == 15:  # shed the rounding that updates leave in the residual
@@ -138,6 +139,7 @@ class CCM(Solver):
             "step": Knob("step", limit=3.0),
             **prior_knobs(self.prior or BernoulliGaussian(0.5), plan),
             **matrix_knobs(plan),
+            **whitening.knobs(plan),
         }
 
     def differentiate(self, problem: Problem, state: Sweep) -> Sweep:

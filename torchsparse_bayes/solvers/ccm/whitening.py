@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._linalg import apply, identity, inverse_root
 from ..._tensors import abs2, energy, nonzero, widened
+from ...core.layer import Knob, Plan
 from ...operators import Dense
 from .sweep import Views
 
@@ -38,14 +39,24 @@ def _build(unit: Tensor) -> Whitener:
     return Whitener(rows / typical.sqrt(), rows.mH @ whitened / nonzero(gains), nonzero(cross_talk))
 
 
-def read(A: Dense, r: Tensor, floor: Tensor) -> tuple[Tensor, Views]:
-    """Return the error variance that the residual ``r`` shows, at least ``floor``, and the views to sweep with."""
+def read(A: Dense, r: Tensor, floor: Tensor, lean: Tensor | float = 0.0) -> tuple[Tensor, Views]:
+    """Return the error variance that the residual ``r`` shows, at least ``floor``, and the views to sweep with.
+
+    ``lean`` is added to the log odds of the whitened view.
+    """
     m, n = A.shape[-2:]
     unit = A._unit_columns().matrix
     plain = torch.maximum(energy(r) / m, floor)
     if m > n:  # most of a tall matrix's rows hold only noise
-        return plain, [(unit, 1.0)]
+        return plain + 0 * lean, [(unit, 1.0)]  # DDP needs a gradient for every parameter
     whitener = A._cached("whitener", lambda: _build(unit))
     white = torch.maximum(energy(apply(whitener.rows, r)) / m, floor)
-    share = torch.sigmoid(_SHARPNESS * ((whitener.cross_talk * plain).log() - white.log()))
+    share = torch.sigmoid(lean + _SHARPNESS * ((whitener.cross_talk * plain).log() - white.log()))
     return share * white + (1 - share) * plain, [(unit, 1 - share), (whitener.view, share)]
+
+
+def knobs(plan: Plan) -> dict[str, Knob]:
+    """Each layer's lean, if the plan learns it. Late layers start plainer: what whitening they keep only adds noise."""
+    if "coupling" not in plan.learn or plan.init != "auto":
+        return {}
+    return {"lean": Knob("coupling", [-4 * (k / plan.n_layers) ** 2 for k in range(plan.n_layers)], "shift", 20.0)}
