@@ -34,7 +34,7 @@ TASKS: dict[str, tuple[str, ...]] = {
     "20dB": ("benchmark_20db", "VAMP, oracle"),
     "condition50": ("benchmark_condition50", "VAMP"),
     "coherent": ("benchmark_coherent", "VAMP, oracle"),
-    "30dB-no-truth": ("benchmark_30db", "", "--model.loss=held_out"),
+    "30dB-no-truth": ("benchmark_30db", "", "--model.loss=held_out", "--model.fit_prior=false"),
     "ALISTA-40dB": ("alista", ""),
     "ALISTA-30dB": ("alista", "", "--data.snr_db=30"),
     "ALISTA-20dB": ("alista", "", "--data.snr_db=20"),
@@ -53,7 +53,7 @@ def beside(name: str, model: Any, data: Any) -> Any:
         return tsb.VAMP(data.prior, noise_std=data._noise_level(), tol=0, max_iter=model.n_layers)
     if name == "LMMSE":
         return rivals.lmmse(data)
-    trial = data._trial("validation", 256, model.device)
+    trial = data._trial("validation", 128, model.device)
     return rivals.at_depth(model.fixed, model.n_layers * (1 if name == "fixed" else 2), trial)
 
 

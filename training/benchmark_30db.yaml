@@ -10,7 +10,8 @@ model:
       tol: 1.0e-4
       max_iter: 300
   n_layers: 16
-  learn: [threshold, step, prior]
-  lr: 0.1
+  learn: [threshold, step, prior, coupling]
+  fit_prior: true
+  lr: 0.06
 trainer:
-  max_epochs: 4
+  max_epochs: 2

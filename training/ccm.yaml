@@ -8,9 +8,10 @@ model:
     init_args:
       prior: {class_path: BernoulliGaussian, init_args: {prob: 0.3, std: 2.0}}
   n_layers: 10
-  learn: [threshold, step, prior]
-  lr: 0.08
+  learn: [threshold, step, prior, coupling]
+  fit_prior: true
+  lr: 0.06
 rivals:
   - {baseline: ALISTA, lr: 0.05, steps: 500}
 trainer:
-  max_epochs: 4
+  max_epochs: 2

@@ -10,4 +10,4 @@ model:
   loss: peak
   lr: 0.08
 trainer:
-  max_epochs: 6
+  max_epochs: 5

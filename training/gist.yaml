@@ -11,6 +11,7 @@ model:
       max_iter: 1000
   grouped: true
   n_layers: 16
+  loss: all_layers
   lr: 0.05
 trainer:
   max_epochs: 3

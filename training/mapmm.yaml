@@ -1,13 +1,8 @@
-# Unrolled MAP-MM on signals whose non-zeros come in runs, from the prior that made them.
+# Unrolled MAP-MM on signals with a tenth of their coefficients large, from the prior that made them.
+# For structure, give the data and the solver the same states, such as a Chain; a step then costs several times more.
 data:
   class_path: SyntheticData
-  init_args:
-    shape: [48, 128]
-    noise_std: 0.02
-    n_batches: 50
-    states: &runs
-      class_path: Chain
-      init_args: {transition: [[0.97, 0.03], [0.2, 0.8]], initial: [0.87, 0.13]}
+  init_args: {shape: [64, 128], noise_std: 0.02, n_batches: 50}
 model:
   solver:
     class_path: MAPMM
@@ -15,10 +10,10 @@ model:
       components:
         - {class_path: Gaussian, init_args: {std: 0.01}}
         - {class_path: Gaussian, init_args: {std: 1.0}}
-      states: *runs
+      states: {class_path: Bernoulli, init_args: {prob: 0.1}}
       noise_std: 0.02
   n_layers: 16
   learn: [threshold, step, prior]
   lr: 0.05
 trainer:
-  max_epochs: 3
+  max_epochs: 2

@@ -10,8 +10,13 @@ data:
 model:
   solver:
     class_path: EMSBL
-    init_args: {noise_std: 0.045, tol: 1.0e-4, max_iter: 300}
+    init_args:
+      prior: {class_path: BesselK, init_args: {concentration: 0.8, rate: 0.0}}
+      noise_std: 0.06
+      tol: 1.0e-3
+      max_iter: 100
   n_layers: 16
-  lr: 0.05
+  learn: [threshold, step, prior]
+  lr: 0.08
 trainer:
-  max_epochs: 3
+  max_epochs: 4

@@ -59,6 +59,14 @@ def test_held_out_rows_are_hidden_from_the_solver(n):
     assert trial.score(x) < -100
 
 
+def test_the_likelihood_finds_the_prior(trainer):
+    data, net = small(), tsb.CCM(tsb.priors.BernoulliGaussian(0.3, 2.0)).unroll(1, learn=("prior",))
+    trainer(max_steps=60, limit_val_batches=0).fit(UnrolledModule(net, data.A, lr=0.15, fit_prior=True), data)
+    values = net.layer_values()
+    assert (torch.tensor(0.3).logit() + values["prior_prob"]).sigmoid().item() == pytest.approx(0.1, abs=0.02)
+    assert 2 * values["prior_std"].exp().item() == pytest.approx(1, abs=0.15)
+
+
 def test_data_without_truth_get_a_report(tmp_path, trainer):
     known = small()
     data, net = ArrayData(A=known.A, y=known._sample[0][:200]), tsb.Lasso(0.05).unroll(2)

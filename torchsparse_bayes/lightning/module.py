@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._checks import check_choice, require
 from .._tensors import abs2
 from ..core.bound import Bound
+from ..core.layer import Layer
 from ..operators import Dense, Operator
 from ..solvers.ccm.ccm import CCM
 from .data.base import stream
@@ -18,6 +19,7 @@ from .trial import Trial, figure, held_out_trial, peak_trial, truth_trial
 
 _LOSSES = ("supervised", "all_layers", "objective", "held_out", "peak")
 _SCHEDULES = ("end_to_end", "layer_by_layer")
+_LIKELIHOOD_WEIGHT = 10.0  # per coefficient; enough to outweigh the noise in the error's gradient
 
 
 def _log(error: Tensor) -> Tensor:
@@ -41,6 +43,8 @@ class UnrolledModule(LightningModule):
         schedule: "layer_by_layer" takes the loss at a depth that grows evenly from one layer to all of them over the
             first half of the steps.
         held_out: The share of the rows that the loss of that name hides.
+        fit_prior: Whether the loss also has the likelihood of x under the prior that the net learns. The error alone
+            barely moves a wrong prior, since the layers' thresholds make up for most of it.
 
     >>> import lightning, torchsparse_bayes as tsb
     >>> data = tsb.lightning.SyntheticData(shape=(20, 40), snr_db=30, n_test=8)
@@ -57,6 +61,7 @@ class UnrolledModule(LightningModule):
         lr: float = 0.03,
         schedule: Literal["end_to_end", "layer_by_layer"] = "end_to_end",
         held_out: float = 0.1,
+        fit_prior: bool = False,
     ) -> None:
         super().__init__()
         if not callable(loss):
@@ -65,6 +70,7 @@ class UnrolledModule(LightningModule):
         require(0 < lr < math.inf, "lr", lr, "positive")
         require(0 < held_out < 1, "held_out", held_out, "a share between 0 and 1")
         self.loss, self.lr, self.schedule, self.held_out = loss, lr, schedule, held_out
+        self.fit_prior = fit_prior
         self._came_bound = isinstance(net, Bound)
         if isinstance(net, Bound):
             check_same_map(net, A)
@@ -81,6 +87,10 @@ class UnrolledModule(LightningModule):
             raise ValueError(f"schedule='layer_by_layer' needs layers, and a {type(inner).__name__} has none.")
         if self.loss == "held_out" and "matrices" in getattr(getattr(inner, "plan", None), "learn", ()):
             raise ValueError("loss='held_out' takes rows out of A, so it cannot train a net that learns matrices.")
+        if self.fit_prior and not any(name.startswith("raw_prior_") for name, _ in inner.named_parameters()):
+            raise ValueError("fit_prior needs a CCM or VAMP net that was unrolled with 'prior' in learn.")
+        if self.fit_prior and (inner.solver.prior is None or not inner.solver.prior._defines("log_prob")):
+            raise ValueError("fit_prior needs a solver that was given a prior with log_prob.")
         if self.loss == "objective" and isinstance(getattr(inner, "solver", None), CCM):
             raise ValueError(
                 "CCM's objective moves with the noise level that its net learns, so the net could lower it without "
@@ -114,9 +124,18 @@ class UnrolledModule(LightningModule):
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         loss = self._loss(batch)
+        if self.fit_prior:
+            loss = loss + _LIKELIHOOD_WEIGHT * self._surprise(_unpack(batch)[1])
         self._last_loss = loss.detach()
         self.log("train_loss", loss, prog_bar=True)
         return loss
+
+    def _surprise(self, x: Tensor | None) -> Tensor:
+        if x is None:
+            raise ValueError("fit_prior needs batches (y, x), but these hold y alone; turn it off.")
+        net = self.layer.solver
+        offsets = {name: net._values(name, knob, x)[0] for name, knob in net._knobs.items() if knob.shared}
+        return -Layer(values=offsets)._prior(net.solver.prior, x).log_prob(x).mean()
 
     def _loss(self, batch: Any) -> Tensor:
         (y, x), depth = _unpack(batch), self._depth()

@@ -34,6 +34,7 @@ class Recipe(UnrolledModule):
         lr: The first learning rate.
         schedule: Whether the depth of the loss grows during the first half of the steps.
         held_out: The share of the rows that the loss of that name hides.
+        fit_prior: Whether the loss also has the likelihood of x under the learned prior.
         tied: Whether the layers share their parameters.
         init: Whether the net starts as the solver's own steps, or as the form that trains best.
         grouped: Whether the solver's penalty acts on the groups of A, such as each frequency's cosine and sine.
@@ -50,6 +51,7 @@ class Recipe(UnrolledModule):
         lr: float = 0.03,
         schedule: Literal["end_to_end", "layer_by_layer"] = "end_to_end",
         held_out: float = 0.1,
+        fit_prior: bool = False,
         tied: bool = False,
         init: Literal["auto", "exact"] = "auto",
         grouped: bool = False,
@@ -66,7 +68,7 @@ class Recipe(UnrolledModule):
             shape = data._signal_shape or data.A.shape[-1]
             net = solver.unroll(n_layers, learn=learn, tied=tied, init=init, A=data.A, signal_shape=shape)
             name = f"unrolled {type(solver).__name__}"
-        super().__init__(net, data.A, loss=loss, lr=lr, schedule=schedule, held_out=held_out)
+        super().__init__(net, data.A, loss=loss, lr=lr, schedule=schedule, held_out=held_out, fit_prior=fit_prior)
         # In a dictionary, these stay out of the optimiser and the checkpoint.
         self.rivals: dict[str, Any] = {} if solver is None else {f"{type(solver).__name__}, fixed": solver}
         self.rivals[f"{name}, untrained"] = copy.deepcopy(net)

@@ -11,6 +11,7 @@ import torch
 from .._tensors import nonzero
 from ..core.solver import Solver
 from ..penalties import L1, Group
+from ..priors import BesselK
 from ..solvers.classical.bpdn import BPDN
 from ..solvers.classical.lasso import Lasso
 from ..solvers.classical.lmmse import LMMSE
@@ -70,10 +71,13 @@ def baselines(
 def at_depth(solver: Solver, n_layers: int, trial: Trial) -> Solver:
     """The best ``solver`` of exactly ``n_layers`` steps that a search of its numbers finds."""
     # MAP-MM's other starts take steps that are not counted.
-    forms = [_changed(solver, tol=0, max_iter=n_layers, **({"_start": "zero"} if isinstance(solver, MAPMM) else {}))]
+    solver = _changed(solver, tol=0, max_iter=n_layers, **({"_start": "zero"} if isinstance(solver, MAPMM) else {}))
     if isinstance(solver, EMSBL):
-        forms = [_changed(forms[0], update=update) for update in ("em", "fixed_point")]
-    return _best([_search(form, trial, _MODEL, _MOST_TRIES) for form in forms], trial)
+        # Scaling cannot move a concentration of zero.
+        priors = [solver.prior, *(BesselK(concentration, 0.0) for concentration in (0.5, 0.8))]
+        forms = [_changed(solver, update=update, prior=prior) for update in ("em", "fixed_point") for prior in priors]
+        solver = min(forms, key=lambda form: _error(form, trial))
+    return _search(solver, trial, _MODEL, _MOST_TRIES)
 
 
 def lmmse(data: InverseData) -> Solver:
@@ -104,7 +108,7 @@ def _classical(data: InverseData, trial: Trial, solver: Solver | None) -> dict[s
     if isinstance(solver, GIST):
         found |= {"IAA": IAA(tol=0, max_iter=15), "SLIM": _best((SLIM(q, tol=0, max_iter=15) for q in (0.1, 1)), trial)}
     if isinstance(solver, EMSBL) and (not data._has_truth or data._is_sparse()):
-        found["FastSBL"] = FastSBL(noise_std=solver.noise_std)
+        found["FastSBL"] = _search(FastSBL(noise_std=solver.noise_std), trial, ("noise_std",), _MOST_TRIES // 5)
     if not data._has_truth:
         return found
     found["LMMSE"] = lmmse(data)
