@@ -61,10 +61,23 @@ def test_held_out_rows_are_hidden_from_the_solver(n):
 
 def test_the_likelihood_finds_the_prior(trainer):
     data, net = small(), tsb.CCM(tsb.priors.BernoulliGaussian(0.3, 2.0)).unroll(1, learn=("prior",))
-    trainer(max_steps=60, limit_val_batches=0).fit(UnrolledModule(net, data.A, lr=0.15, fit_prior=True), data)
+    module = UnrolledModule(net, data.A, loss=lambda estimate, x: 0 * estimate.sum(), lr=0.15, fit_prior=True)
+    trainer(max_steps=60, limit_val_batches=0).fit(module, data)
     values = net.layer_values()
     assert (torch.tensor(0.3).logit() + values["prior_prob"]).sigmoid().item() == pytest.approx(0.1, abs=0.02)
     assert 2 * values["prior_std"].exp().item() == pytest.approx(1, abs=0.15)
+
+
+def test_a_ccm_net_learns_how_far_to_whiten():
+    data, solver = SyntheticData(snr_db=30, n_test=48), tsb.CCM(tsb.priors.BernoulliGaussian(0.1))
+    plain, leaning = solver.unroll(16), solver.unroll(16, learn=("threshold", "step", "coupling"))
+    y, x = data.test_set
+    error = tsb.metrics.nmse_db(leaning(y, data.A), x)
+    assert error < tsb.metrics.nmse_db(plain(y, data.A), x) - 0.05
+    error.backward()
+    assert leaning.raw_lean.grad.all()
+    leaning.initial_lean.zero_()
+    assert torch.equal(leaning(y, data.A), plain(y, data.A))
 
 
 def test_data_without_truth_get_a_report(tmp_path, trainer):

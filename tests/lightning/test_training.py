@@ -59,6 +59,7 @@ def test_the_command_writes_its_results_where_it_is_run(images, tmp_path, monkey
     monkeypatch.setattr(cli, "available", lambda name: images)
     small = "--data.patch_size=4" if images else "--data.shape=[12,24]"
     monkeypatch.setattr(sys, "argv", ["tsb-train", small, "--data.n_batches=2", "--model.n_layers=2"])
+    monkeypatch.setattr("torchsparse_bayes.lightning.rivals._MOST_TRIES", 5)
     monkeypatch.setattr(patches, "_grey", lambda name, whole=patches._grey: whole(name)[:40, :40])
     cli.main()
     (report,) = tmp_path.glob("runs/*/*/report.json")
@@ -132,3 +133,13 @@ def test_the_command_resumes_a_run_on_the_users_measurements(command):
 def test_the_command_names_what_is_wrong(command, change, cause):
     with pytest.raises(SystemExit, match=cause):
         command("--config=own.yaml", change)
+
+
+def test_recipes_as_windows_saves_them(command):
+    Path("wide.yaml").write_text(OWN, encoding="utf-16")
+    assert cli._Command(["-c", "wide.yaml"]).model.fixed.lam == 0.1
+    Path("old.yaml").write_text("\n# données" + OWN, encoding="cp1252")
+    Path("empty.yaml").touch()
+    for name, cause in {"old": "Line 2 .* not UTF-8", "empty": "is empty", "absent": "does not exist"}.items():
+        with pytest.raises(SystemExit, match=cause):
+            command("--config", f"{name}.yaml")

@@ -1,5 +1,7 @@
 """The command ``tsb-train``: train a net from a recipe, and compare it with the classical solvers."""
 
+import codecs
+import os
 import re
 import sys
 import warnings
@@ -19,6 +21,8 @@ from .report import compare
 from .rivals import baselines
 
 _RECIPES = Path(__file__).parent / "recipes"
+_CONFIG = ("-c", "--config")
+_USAGE = "%(prog)s [--config RECIPE] [--resume RUN] [--data.KEY VALUE] [--model.KEY VALUE] [--trainer.KEY VALUE]"
 _REFUSALS = (
     ValueError,
     TypeError,
@@ -44,7 +48,7 @@ class _Command(LightningCLI):
             seed_everything_default=0,
             save_config_kwargs={"overwrite": True} if _value(arguments, "--resume") else None,
             trainer_defaults={"default_root_dir": "runs", "max_epochs": 3, "log_every_n_steps": 10},
-            parser_kwargs={"prog": "tsb-train", "default_config_files": _default_recipe(arguments)},
+            parser_kwargs={"prog": "tsb-train", "usage": _USAGE, "default_config_files": _default_recipe(arguments)},
             **({} if keep_config else {"save_config_callback": None}),  # type: ignore[arg-type]
         )
 
@@ -52,12 +56,43 @@ class _Command(LightningCLI):
         parser.link_arguments("data", "model.data", apply_on="instantiate")
         parser.add_argument("--rivals", type=list[Rival], default=[], help="Other nets to train for the report.")
         parser.add_argument(
-            "--resume", type=str | None, help="A run's folder, or one of its checkpoints, to go on from."
+            "--resume",
+            type=str | None,
+            help="A run's folder, or one of its checkpoints, to go on from. Not read from a recipe.",
         )
         parser.add_argument("--traceback", type=bool, default=False, help="Whether an error shows where it arose.")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.config = parser.parse_args(self.arguments)
+        self.config = parser.parse_args(_with_checked_recipes(self.arguments))
+
+
+def _with_checked_recipes(arguments: list[str]) -> list[str]:
+    checked = []
+    for previous, argument in zip(["", *arguments], arguments, strict=False):
+        flag, equals, value = argument.partition("=")
+        if equals and flag in _CONFIG:
+            checked += [flag, _recipe(value)]
+        else:
+            checked.append(_recipe(argument) if previous in _CONFIG else argument)
+    return checked
+
+
+def _recipe(name: str) -> str:
+    """The name of a recipe that the parser can read, or else its text."""
+    if not os.path.isfile(name):
+        if name.endswith((".yaml", ".yml", ".json")) and ": " not in name:
+            raise FileNotFoundError(f"The recipe {name} does not exist (looking from {Path.cwd()}).")
+        return name  # a pipe, or the recipe itself
+    content = Path(name).read_bytes()
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell redirects output
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise ValueError(f"Line {line} of the recipe {name} is not UTF-8; save the file as UTF-8.") from error
+    if not text.strip():
+        raise ValueError(f"The recipe {name} is empty; tsb-train --print_config writes one to start from.")
+    return text if wide else name
 
 
 def _value(arguments: list[str], *flags: str) -> str | None:
@@ -70,7 +105,7 @@ def _value(arguments: list[str], *flags: str) -> str | None:
 
 
 def _default_recipe(arguments: list[str]) -> list[str]:
-    if _value(arguments, "-c", "--config") is not None:
+    if _value(arguments, *_CONFIG) is not None:
         return []
     if resume := _value(arguments, "--resume"):
         checkpoint = _checkpoint(resume)

@@ -115,12 +115,18 @@ class UnrolledModule(LightningModule):
             return held_out_trial(y, A, self.held_out, stream(seed, "rows", number))
         return truth_trial(y, A, x)
 
+    def _steps(self) -> int:
+        steps = self.trainer.estimated_stepping_batches
+        if self.schedule == "layer_by_layer" and not 0 <= steps < math.inf:
+            raise ValueError("schedule='layer_by_layer' needs to know the run's length: give the Trainer max_steps.")
+        return max(int(steps), 1) if 0 <= steps < 10**9 else 10**9
+
     def _depth(self) -> int:
         """The layer whose output the loss takes, or zero for the last."""
         if self.schedule == "end_to_end":
             return 0
         n_layers = self.layer.solver.n_layers
-        return min(2 * self.global_step * n_layers // self._steps + 1, n_layers)
+        return min(2 * self.global_step * n_layers // self._steps() + 1, n_layers)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         loss = self._loss(batch)
@@ -203,11 +209,7 @@ class UnrolledModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), lr=self.lr)
-        steps = self.trainer.estimated_stepping_batches
-        if self.schedule == "layer_by_layer" and not 0 <= steps < math.inf:
-            raise ValueError("schedule='layer_by_layer' needs to know the run's length: give the Trainer max_steps.")
-        self._steps = max(int(steps), 1) if 0 <= steps < 10**9 else 10**9
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self._steps)
+        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self._steps())
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
 

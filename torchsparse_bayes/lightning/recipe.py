@@ -57,6 +57,8 @@ class Recipe(UnrolledModule):
         grouped: bool = False,
         baseline: Baseline | None = None,
     ) -> None:
+        if not isinstance(data, InverseData):
+            raise ValueError("The recipe needs a data section, such as data: {class_path: SyntheticData}.")
         net: nn.Module
         if baseline is not None:
             if solver is not None:
