@@ -151,7 +151,8 @@ def _run(arguments: list[str]) -> None:
     if not trainer.is_global_zero:
         return
     folder.mkdir(parents=True, exist_ok=True)
-    files, nets = [folder / "net.safetensors"], {}
+    files = [folder / "net.safetensors"]
+    nets: dict[str, Any] = {}
     save(model.net, files[0])
     for rival, steps in rivals:
         _train_alone(rival, data, steps or trainer.global_step, device)

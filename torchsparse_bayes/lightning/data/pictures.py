@@ -65,13 +65,13 @@ def _read(path: Path) -> Tensor:
         with pillow.open(path) as file:  # by its content, whatever its extension
             image = operations.exif_transpose(file)
             deep = image.mode == "F" or image.mode.startswith("I")
-            values = np.asarray(image if deep else image.convert("RGBA"), dtype=np.float32)
+            values = np.array(image if deep else image.convert("RGBA"), dtype=np.float32)
     except pillow.UnidentifiedImageError as error:
         raise _UnusableError("not a picture") from error
     except Exception as error:  # each decoder fails in a way of its own
         raise _UnusableError("damaged or unreadable") from error
     if deep:
-        values = values / (1 if image.mode == "F" else 65535)
+        values /= 1 if image.mode == "F" else 65535
         if not ((values >= 0) & (values <= 1)).all():
             raise _UnusableError("with values outside 0 to 1, or 0 to 65535 for integers")
         return torch.from_numpy(values)
