@@ -155,21 +155,21 @@ def _run(arguments: list[str]) -> None:
     nets: dict[str, Any] = {}
     save(model.net, files[0])
     for rival, steps in rivals:
-        _train_alone(rival, data, steps or trainer.global_step, device)
+        _train_alone(rival, data, steps or trainer.global_step, device, trainer.progress_bar_callback is not None)
         name = rival.name if rival.name not in (model.name, *nets) else f"{rival.name} ({len(nets) + 2})"
         nets[name] = rival.net
         files.append(folder / f"{'_'.join(re.findall('[A-Za-z0-9]+', name.replace(', trained', '')))}.safetensors")
         save(rival.net, files[-1])
     print("Tuning the classical solvers on validation data ...", flush=True)
-    solvers = {**model.rivals, **baselines(data, model.fixed, model.n_layers, device=device)}
-    solvers = dict(sorted(solvers.items(), key=lambda item: item[0].endswith("untrained")))
+    solvers: dict[str, Any] = baselines(data, model.fixed, model.n_layers, device=device)
+    solvers |= {name: rival for name, rival in model.rivals.items() if name not in solvers}
     report = compare({**solvers, model.name: model.net, **nets}, data, progress=True, device=device)
     print(f"\n{report}\n\nWrote", *report.save(folder), *files, sep="\n")
     if not available("matplotlib"):
         print(f"There are no pictures without matplotlib; {HOW}.")
 
 
-def _train_alone(model: Recipe, data: InverseData, steps: int, device: torch.device) -> None:
+def _train_alone(model: Recipe, data: InverseData, steps: int, device: torch.device, progress: bool) -> None:
     print(f"Training {model.name.removesuffix(', trained')} ...", flush=True)
     Trainer(
         accelerator=device.type,
@@ -178,6 +178,7 @@ def _train_alone(model: Recipe, data: InverseData, steps: int, device: torch.dev
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
+        enable_progress_bar=progress,
     ).fit(model, datamodule=data)
 
 
