@@ -39,8 +39,8 @@ class CCM(Solver):
 
     ``unroll`` with ``init="auto"`` sweeps interleaved blocks of about N / 10 at a noise level that follows the
     residual, so it needs no ``noise_std``, and it whitens the rows as far as the noise allows. It learns that level
-    ("threshold") and the gain ("step") of each layer, and on request "prior", "prior_per_coefficient" and
-    "matrices".
+    ("threshold") and the gain ("step") of each layer, and on request "prior", "prior_per_coefficient",
+    "matrices", and how far each layer whitens ("coupling").
 
     >>> import torch, torchsparse_bayes as tsb
     >>> prior, generator = tsb.priors.BernoulliGaussian(0.1), torch.Generator().manual_seed(0)
@@ -92,21 +92,24 @@ class CCM(Solver):
         auto = problem.plan is not None and problem.plan.init == "auto"
         if auto:
             # A good fit leaves about three quarters of the noise's power in the residual.
-            variance, views = whitening.read(A, state.residual, 0.75 * floored_noise(problem, self.noise_std) ** 2)
+            floor = 0.75 * floored_noise(problem, self.noise_std) ** 2
+            variance, views = whitening.read(A, state.residual, floor, layer.get("lean", 0.0))
             level, block_size = variance.sqrt(), self.block_size or -(-A.shape[-1] // 10)
         else:
             if layer.index % 16 == 15:  # shed the rounding that updates leave in the residual
                 state = state.replace(residual=problem.residual(state.x))
             level, block_size = self._level(problem, state, layer.index), self.block_size or 1
             views = [(A._unit_columns().matrix, 1.0)]
-        change = layer._matrix_change()
+        change, n_constant = layer._matrix_change(), len(views)
         views = [
             (matrix, weight * layer.step) for matrix, weight in [*views, *([] if change is None else [(change, 1.0)])]
         ]
         level = level * layer.threshold
         if problem.plan is not None and block_size == 1 and exact_layer.suits(problem, prior):
             return self._learn(problem, exact_layer.sweep(problem, prior, state, level, views))
-        state = sweep(A, prior, state, level, block_size, views, auto)
+        # Between the layers of such a net, only EM for the prior reads the variance.
+        read = not auto or self.prior is None or layer.index == problem.max_iter - 1
+        state = sweep(A, prior, state, level, block_size, views, auto, n_constant=n_constant, with_variance=read)
         return self._learn(problem, state)
 
     def measure(self, problem: Problem, state: Sweep, previous: Sweep) -> Tensor:
@@ -136,6 +139,7 @@ class CCM(Solver):
             "step": Knob("step", limit=3.0),
             **prior_knobs(self.prior or BernoulliGaussian(0.5), plan),
             **matrix_knobs(plan),
+            **whitening.knobs(plan),
         }
 
     def differentiate(self, problem: Problem, state: Sweep) -> Sweep:
