@@ -9,7 +9,7 @@ demo: $(VENV)/.examples
 	$(BIN)/tsb-train
 
 test: lint docs
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --quiet
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet
 
 lint: $(VENV)/.examples $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -21,6 +22,18 @@ def pytest_configure(config):
     count = 60 if config.getoption("--thorough") else 8
     settings.register_profile("seeded", max_examples=count, derandomize=True, deadline=None, database=None)
     settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        # One worker takes all the cases of a solver, so that the other does not compile its kernel at the same time.
+        case = getattr(item, "callspec", None) and item.callspec.params.get("case")
+        name = type(case.build(1.0)).__name__ if hasattr(case, "build") else item.path.stem
+        item.add_marker(pytest.mark.xdist_group({"LLA": "Lasso", "AntiSparsePMALA": "AntiSparseGibbs"}.get(name, name)))
+    # Tracing and compiling make many objects, and each collection would walk through all of torch again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

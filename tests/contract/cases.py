@@ -53,6 +53,8 @@ def forms(**required):
             return case.build(unit, backend=form, **options)
 
         make.form = form
+        # For tests that do not need the answer to have settled.
+        make.briefly = lambda steps, unit=1.0: make(unit, **{} if form == "net" or case.random else {"max_iter": steps})
         return make
 
     chosen = [

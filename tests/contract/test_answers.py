@@ -16,10 +16,10 @@ from tests.problems import distance, seeded, sparse
 @lenient
 def test_each_problem_stands_alone(case, make):
     y, A, x = sparse((5,))
-    solver, keywords = make(), case.keywords(x)
+    solver, keywords = make.briefly(300), case.keywords(x)
     first = solver.solve(y, A, **keywords)
     others = torch.stack([y[0], 1e6 * y[1], 0 * y[2], y[3] + y[4], y[4]])
-    second = solver.solve(others, A, **keywords, **({} if make.form == "net" else {"max_iter": None}))
+    second = solver.solve(others, A, **keywords)
     assert distance(second.x[0], first.x[0]) < 1e-12
     assert (second.status[0], second.n_iter[0]) == (first.status[0], first.n_iter[0])
     assert distance(solver(y[0], A, **case.keywords(x[0])), first.x[0]) < case.agreement
@@ -62,7 +62,7 @@ def test_a_zero_column_changes_nothing(case, make):
 def test_odd_shapes_and_repeated_columns_stay_finite(case, make, m, n):
     y, A, x = sparse(m=m, n=n, k=1, dtype=torch.float32)
     A[:, 1] = A[:, 0]
-    solution = make().solve(y, A, **case.keywords(x))
+    solution = make.briefly(100).solve(y, A, **case.keywords(x))
     assert solution.x.isfinite().all()
     assert (solution.status < tsb.Status.DIVERGED).all()
 
@@ -124,16 +124,17 @@ def test_backends_agree_on_uneven_columns(case, count):
 
 
 @forms()
+@lenient
 def test_copies_give_identical_outputs(case, make, tmp_path):
     y, A, x = sparse()
-    solver = make()
+    solver = make.briefly(5)
     for parameter in solver.parameters():
         parameter.data.normal_(0, 0.1)
 
     def answer(module):
         return module(y, A, generator=seeded(1), **case.keywords(x))
 
-    keys, expected, fresh = list(solver.state_dict()), answer(solver), make()
+    keys, expected, fresh = list(solver.state_dict()), answer(solver), make.briefly(5)
     assert list(solver.state_dict()) == keys
     fresh.load_state_dict(solver.state_dict(), strict=True)
     tsb.save(solver, tmp_path / "solver.safetensors")
@@ -148,9 +149,10 @@ def test_copies_give_identical_outputs(case, make, tmp_path):
 
 
 @forms()
+@lenient
 def test_randomness_comes_from_the_generator_alone(case, make):
     y, A, x = sparse()
-    solver, before = make(), torch.get_rng_state()
+    solver, before = make.briefly(5), torch.get_rng_state()
     first, again, other = (solver(y, A, generator=seeded(seed), **case.keywords(x)) for seed in (1, 1, 2))
     assert torch.equal(torch.get_rng_state(), before)
     assert torch.equal(first, again)

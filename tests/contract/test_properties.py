@@ -35,7 +35,7 @@ def problems(draw, dtypes):
 def test_any_problem_gets_finite_values_and_a_true_status(case, make, data):
     dtypes = [torch.float32, torch.float64] + [torch.complex64, torch.complex128] * case.complex
     y, A, x, unit = data.draw(problems(dtypes))
-    solver = make(unit) if make.form == "net" or case.random else make(unit, max_iter=20)
+    solver = make.briefly(20, unit)
     if case.name == "OMP" and A.shape[-1] < 3:
         with pytest.raises(ValueError, match="n_nonzero must be at most"):
             solver(y, A)

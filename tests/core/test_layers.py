@@ -66,7 +66,9 @@ def test_the_compiled_sweep_has_the_gradients_of_torch(prior, dtype, init, learn
 
 
 @each(unrolls=True, random=False)
-def test_a_net_compiles_whole_and_exports_for_any_batch(case):
+def test_a_net_compiles_whole_and_exports_for_any_batch(case, thorough):
+    if "-" in case.name and not thorough:
+        pytest.skip("a variant of another case; --thorough traces it")
     y, A, _ = sparse((5,), m=4, n=4, k=1, dtype=torch.float32)
     layer = case.build(1.0).unroll(1).bind(A).eval()
     torch.compiler.reset()
