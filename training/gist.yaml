@@ -6,12 +6,11 @@ model:
   solver:
     class_path: GIST
     init_args:
-      penalty: {class_path: HardRidge, init_args: {lam: 0.3, ridge: 0.01}}
+      penalty: {class_path: MCP, init_args: {lam: 0.15, gamma: 5.0}}
       tol: 1.0e-4
       max_iter: 1000
   grouped: true
   n_layers: 16
-  loss: all_layers
-  lr: 0.05
+  lr: 0.06
 trainer:
-  max_epochs: 3
+  max_epochs: 2
