@@ -1,6 +1,6 @@
 """Train each recipe of training/ on three seeds, and print the table of docs/training.md.
 
-A seed draws the matrix, the training batches and the test set. The recipes' settings were chosen on seed 100. Each
+A seed draws the matrix, the training batches and the test set; the docs say how the settings were chosen. Each
 result is written to --folder as it ends, and is not run again: delete the folder after a change.
 """
 

@@ -13,4 +13,4 @@ model:
   n_layers: 16
   lr: 0.06
 trainer:
-  max_epochs: 2
+  max_epochs: 5

@@ -33,7 +33,7 @@ _TUNING_SIZE = 256
 _MOST_DENSE = 2**24  # entries of A, above which only solvers that apply it are run
 _MOST_TRIES = 60
 _PENALTY = ("lam", "ridge")
-_MODEL = (*_PENALTY, "noise_std", "relaxation", "concentration", "rate", "prob", "std", "scale")
+_MODEL = (*_PENALTY, "noise_std", "relaxation", "concentration", "rate", "prob", "std", "scale", "gamma")
 _SETTLED: dict[str, Any] = {"tol": 1e-4, "max_iter": 300}
 
 
