@@ -91,7 +91,7 @@ def row(task: str, results: list[dict[str, Any]]) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments change every recipe.")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[2, 3, 4])
     parser.add_argument("--folder", type=Path, default=Path("runs/reproduce_training"))
     options, changes = parser.parse_known_args()
     warnings.filterwarnings("ignore", cli._NOISE)

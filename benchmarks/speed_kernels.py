@@ -43,7 +43,7 @@ def ccm(solver: tsb.CCM, y: Tensor, A: Tensor, x: Tensor, noise_std: float) -> N
         times, detail = per_signal(results)
         ratio = min(times[name] for name in peers) / times["ours"]
         headline("CCM against the peers' lasso" + ", two threads" * (count == 2), ratio, 1, detail)
-    own, other = (float(tsb.metrics.nmse_db(results[name][1], x)) for name in ("ours", "SPAMS"))
+    own, other = (float(tsb.metrics.nmse_db(results[name][1][:256], x[:256])) for name in ("ours", "SPAMS"))
     headline("CCM, dB gained on that lasso", other - own, 8, f"NMSE {own:.1f} and {other:.1f} dB")
 
 

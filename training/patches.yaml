@@ -14,4 +14,4 @@ model:
   learn: [threshold, step, prior_per_coefficient, matrices]
   lr: 0.08
 trainer:
-  max_epochs: 3
+  max_epochs: 7
