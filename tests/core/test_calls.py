@@ -51,7 +51,7 @@ def test_unroll_copies_and_explains_what_it_needs():
     for keywords, message in [
         ({"learn": ["prior_per_coefficient"]}, "signal_shape="),
         ({"learn": ["matrices"]}, "A="),
-        ({"learn": ["coupling"]}, "nothing to learn"),
+        ({"learn": ["coupling"], "init": "exact"}, "nothing to learn"),
         ({"learn": ["thresholds"]}, "one of"),
         ({"init": "zero"}, "init"),
     ]:
