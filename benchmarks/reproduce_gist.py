@@ -12,8 +12,9 @@ from _problems import print_table
 from torch import Tensor
 
 import torchsparse_bayes as tsb
-from torchsparse_bayes.plot import _figure
-from torchsparse_bayes.spectral import _path, _tuning
+from torchsparse_bayes.plot import new_figure
+from torchsparse_bayes.spectral import path as gist_path
+from torchsparse_bayes.spectral import tuning as gist_tuning
 
 F64 = torch.float64
 TIMES, GRID = torch.arange(1, 101, dtype=F64), torch.arange(1, 251, dtype=F64) / 500
@@ -57,17 +58,20 @@ def percent(flags: Tensor) -> str:
 def literal() -> Iterator[None]:
     """The paper's fits begin at zero, with one ridge and one screen. ``estimate`` has no option for that."""
 
-    def from_zero(gram: Tensor, target: Tensor, x0: Tensor, tuning: _path.Tuning) -> tuple[Tensor, Tensor, Tensor]:
-        return _path.fit_path(gram, target, 0 * x0, tuning)
+    def from_zero(gram: Tensor, target: Tensor, x0: Tensor, tuning: gist_path.Tuning) -> tuple[Tensor, Tensor, Tensor]:
+        return gist_path.fit_path(gram, target, 0 * x0, tuning)
 
-    with mock.patch.object(_path, "_RIDGES", (0.01,)), mock.patch.multiple(_tuning, _WIDEST=25, fit_path=from_zero):
+    with (
+        mock.patch.object(gist_path, "_RIDGES", (0.01,)),
+        mock.patch.multiple(gist_tuning, _WIDEST=25, fit_path=from_zero),
+    ):
         yield
 
 
 def paper(runs: int, generator: torch.Generator, folder: Path) -> None:
     clean = angles(TIMES, TONES, PHASES).cos() @ AMPLITUDES
     series = torch.stack([noisy(clean, runs, variance, generator) for variance in VARIANCES])
-    figure, rows = _figure(12, 9), []
+    figure, rows = new_figure(12, 9), []
     colours = ["C3" if true else "0.55" for true in hits(TONES, GRID)]
     for name, options in METHODS.items():
         y = series if name == "GIST" else series[:, : max(runs // 5, 1)]

@@ -50,10 +50,10 @@ def beside(name: str, model: Any, data: Any) -> Any:
     if name == "oracle":
         return tsb.SupportOracle()
     if name == "VAMP":  # given the true prior and the mean noise level
-        return tsb.VAMP(data.prior, noise_std=data._noise_level(), tol=0, max_iter=model.n_layers)
+        return tsb.VAMP(data.prior, noise_std=data.noise_level(), tol=0, max_iter=model.n_layers)
     if name == "LMMSE":
         return rivals.lmmse(data)
-    trial = data._trial("validation", 128, model.device)
+    trial = data.trial("validation", 128, model.device)
     return rivals.at_depth(model.fixed, model.n_layers * (1 if name == "fixed" else 2), trial)
 
 
@@ -66,7 +66,7 @@ def run(task: str, seed: int, changes: list[str]) -> dict[str, Any]:
     seconds = time.process_time() - begin
     solvers = {"trained": model.net, "untrained": model.rivals[model.name.replace("trained", "untrained")]}
     solvers |= {name: beside(name, model, data) for name in others.split(", ") if name}
-    trial = data._trial("test", None, model.device)
+    trial = data.trial("test", None, model.device)
     answers = {name: trial.run(solver).x for name, solver in solvers.items()}
     score = (lambda x: float(tsb.metrics.psnr_db(x, trial.x))) if task == "patches" else trial.score
     return {

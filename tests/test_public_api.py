@@ -14,7 +14,10 @@ import pytest
 import torchsparse_bayes as tsb
 
 RECORD = Path(__file__).with_name("public_api.json")
-ROOMS = ("metrics", "operators", "penalties", "priors", "states", "spectral", "plot", "lightning")
+RECORDED = json.loads(RECORD.read_text())
+# Attributes of public classes that the library's files share, but that are not promised to users.
+INTERNAL = set(Path(__file__).with_name("internal_names.txt").read_text().split())
+ROOMS = ("extend", "metrics", "operators", "penalties", "priors", "states", "spectral", "plot", "lightning")
 
 
 def signature(function, bases=()):
@@ -48,10 +51,13 @@ def public_api():
         else:
             found[name] = None if name.startswith("<") else signature(value.__init__, value.__mro__)
             ours = [base for base in value.__mro__ if base.__module__.startswith(tsb.__name__)]
+            public = [base for base in ours[1:] if base in values.values() and base is not tsb.extend.Part]
             # What a public base offers is recorded there, and under the subclass only the base's name.
-            inherited = {key for base in ours[1:] if base in values.values() for key in dir(base)}
-            found |= {f"{name}({base.__name__})": None for base in ours[1:] if base in values.values()}
+            inherited = {key for base in public for key in dir(base)}
+            found |= {f"{name}({base.__name__})": None for base in public}
             for key in {key for base in ours for key in vars(base) if not key.startswith("_")} - inherited:
+                if key in INTERNAL and f"{name}.{key}" not in RECORDED:
+                    continue
                 member = getattr(value, key)
                 found[f"{name}.{key}"] = signature(member) if inspect.isroutine(member) and callable(member) else None
     return dict(sorted(found.items()))

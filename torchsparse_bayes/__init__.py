@@ -4,13 +4,18 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import metrics, operators, penalties, priors, states
-from ._version import __version__
+from . import backends as backends
+from . import extend, metrics, operators, penalties, priors, states
+from .base.registry import register
+from .base.version import __version__
+from .core.bound import Bound
 from .core.layer import Knob, Layer, Plan
 from .core.problem import Problem, State
 from .core.saving import load, save
 from .core.solution import ConvergenceWarning, Solution, Status
 from .core.solver import Solver
+from .core.unrolled import Unrolled
+from .operators.base import Adjoint, Composed
 from .solvers.antisparse.fitra import FITRA
 from .solvers.antisparse.gaussian import GaussianGibbs
 from .solvers.antisparse.gibbs import AntiSparseGibbs
@@ -79,15 +84,32 @@ __all__ = [
     "Status",
     "SupportOracle",
     "__version__",
+    "extend",
     "load",
     "metrics",
     "operators",
     "penalties",
     "priors",
+    "register",
     "save",
     "spectral",
     "states",
 ]
+
+
+def _register_our_classes() -> None:
+    """Files of format 1 call them by their bare names."""
+    found = [globals().get(name) for name in __all__] + [Adjoint, Bound, Composed, Unrolled]
+    for kind in found + [
+        getattr(room, name) for room in (operators, penalties, priors, states) for name in room.__all__
+    ]:
+        if isinstance(kind, type) and issubclass(kind, extend.Part):
+            register(kind, name=kind.__name__, trusted=kind not in _OPEN)
+
+
+# What a subclass of these holds is not known.
+_OPEN = (Solver, operators.Operator, priors.Prior, states.StatePrior)
+_register_our_classes()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._tensors import abs2, as_tensor, promoted
+from .base.tensors import abs2, as_tensor, promoted
 
 __all__ = ["nmse_db", "papr_db", "psnr_db"]
 

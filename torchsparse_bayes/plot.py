@@ -2,25 +2,22 @@
 
 import textwrap
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._checks import check_type, require
-from ._extras import need
-from ._tensors import as_tensor
+from .base.checks import check_type, require
+from .base.extras import need
+from .base.tensors import as_tensor
 from .core.solution import Solution
 from .penalties import Penalty
 from .priors import BesselK, Prior, ThreeLayer
 
-if TYPE_CHECKING:
-    from .spectral import Spectrum
-
 __all__ = ["chains", "convergence", "error_by_layer", "error_by_time", "images", "recovery", "spectrum", "thresholds"]
 
 
-def _figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
     # A bare Figure needs no screen, and leaves nothing open in pyplot.
     return need("matplotlib.figure", "Plotting").Figure(figsize=(width, height), layout="constrained")
 
@@ -55,7 +52,7 @@ def recovery(solution: Solution, truth: Any = None, *, index: int | tuple[int, .
     if x.ndim != 1:
         raise ValueError(f"recovery plots one signal, but each problem's x has shape {list(x.shape)}.")
     variance = samples.flatten(0, 1).var(0) if samples is not None and samples.numel() else variance
-    figure = _figure(9, 3.6)
+    figure = new_figure(9, 3.6)
     axes = figure.subplots()
     axes.axhline(0, color="0.85", linewidth=1, zorder=0)
     if truth is not None:
@@ -90,7 +87,7 @@ def convergence(solutions: Mapping[str, Solution], *, relative: bool = True) -> 
             raise ValueError("relative=True compares solutions of the same problems; these batches differ.")
         least = torch.cat(list(histories.values())).amin(0)
         histories = {name: history - least for name, history in histories.items()}
-    figure = _figure(7, 4)
+    figure = new_figure(7, 4)
     axes = figure.subplots()
     for name, history in histories.items():
         axes.plot(range(1, len(history) + 1), history.median(-1).values, label=name)
@@ -108,7 +105,7 @@ def thresholds(parts: Mapping[str, Penalty | Prior], *, limit: float = 5.0, nois
     rule, and the penalty of their marginal density. Each penalty is shifted so that its least value shown is zero.
     """
     t = torch.arange(-300, 301, dtype=torch.float64).unsqueeze(-1) * limit / 300
-    figure = _figure(10, 4)
+    figure = new_figure(10, 4)
     rules, costs = figure.subplots(1, 2)
     rules.plot(t, t, ":", color="0.6")
     for name, part in _named("parts", parts):
@@ -138,7 +135,7 @@ def chains(
     if samples is None or rhat is None or ess is None or not samples.numel():
         raise ValueError("This Solution has no samples; it must come from a sampler with keep_samples=True.")
     chosen = rhat.argsort(descending=True)[:3].tolist() if coefficients is None else coefficients
-    figure = _figure(9, 0.6 + 1.7 * len(chosen))
+    figure = new_figure(9, 0.6 + 1.7 * len(chosen))
     rows = figure.subplots(len(chosen), 2, width_ratios=(5, 1), sharex="col", sharey="row", squeeze=False)
     for (trace, histogram), i in zip(rows, chosen, strict=True):
         for draws in samples[..., i]:
@@ -154,7 +151,7 @@ def error_by_layer(
     curves: Mapping[str, Sequence[float]], levels: Mapping[str, float] | None = None, *, label: str = "NMSE (dB)"
 ) -> Any:
     """Plot each net's error after every layer, with a dashed line for each of the other solvers' ``levels``."""
-    figure = _figure(8, 4.5)
+    figure = new_figure(8, 4.5)
     axes = figure.subplots()
     for name, curve in _named("curves", curves):
         errors = [_values(error, name).tolist() for error in curve]
@@ -172,7 +169,7 @@ def error_by_time(
     points: Mapping[str, tuple[float, float]], *, starred: Collection[str] = (), label: str = "NMSE (dB)"
 ) -> Any:
     """Plot each method at its seconds per signal and its error, with a star for those that are ``starred``."""
-    figure = _figure(8, 4.5)
+    figure = new_figure(8, 4.5)
     axes = figure.subplots()
     for index, (name, (seconds, error)) in enumerate(_named("points", points)):
         marker, size = ("*", 14) if name in starred else ("o^"[index // 10 % 2], 7)  # there are ten colours
@@ -187,7 +184,7 @@ def images(pictures: Mapping[str, Tensor], *, columns: int = 4) -> Any:
     shown = {title: _values(picture, title) for title, picture in _named("pictures", pictures)}
     columns = min(columns, len(pictures))
     rows = -(-len(pictures) // columns)
-    figure = _figure(3.2 * columns, 3.5 * rows)
+    figure = new_figure(3.2 * columns, 3.5 * rows)
     for index, (title, picture) in enumerate(shown.items(), 1):
         require(picture.ndim > 1, f"The shape of {title!r}", list(picture.shape), "[H, W] (reshape a flat signal)")
         picture = picture / 255 if picture.dtype == torch.uint8 else picture.float()
@@ -198,11 +195,11 @@ def images(pictures: Mapping[str, Tensor], *, columns: int = 4) -> Any:
     return figure
 
 
-def spectrum(found: "Spectrum", *, log: bool = False) -> Any:
+def spectrum(found: Any, *, log: bool = False) -> Any:
     """Plot one series' lines over its periodogram, with the periods of the strongest; ``log`` is for amplitudes."""
     if found.count.ndim:
         raise ValueError(f"This Spectrum holds {list(found.count.shape)} series; index it to plot one.")
-    figure = _figure(9, 4.5)
+    figure = new_figure(9, 4.5)
     axes = figure.subplots()
     frequencies, amplitudes = found.frequencies.tolist(), found.amplitudes.tolist()
     axes.plot(found.grid.cpu(), found.periodogram.cpu(), color="0.6", linewidth=1, label="periodogram")

@@ -14,8 +14,9 @@ CASES = [
     Case("ProximalGradient", lambda u, **o: tsb.ProximalGradient(ElasticNet(0.03 * u, 0.01), **o), matrix_free=True),
     Case("ADMM", lambda u, **o: tsb.ADMM(L1(0.03 * u), **o), matrix_free=True),
     Case("VAMP", lambda u, **o: tsb.VAMP(BernoulliGaussian(0.1, u), noise_std=NOISE * u, **o)),
-    Case("OMP", lambda u, **o: tsb.OMP(3, **o), unrolls=False, kernel=True),
+    Case("OMP", lambda u, **o: tsb.OMP(3, **o), unrolls=False, kernel=True, matrix_free=True),
     Case("LMMSE", lambda u, **o: tsb.LMMSE(Gaussian(0, u), noise_std=0.1 * u, **o), **DIRECT,
          matrix_free=True, accuracy=0.8),
-    Case("SupportOracle", lambda u, **o: tsb.SupportOracle(**o), **DIRECT, keywords=lambda x: {"support": x != 0}),
+    Case("SupportOracle", lambda u, **o: tsb.SupportOracle(**o), **DIRECT, matrix_free=True,
+         keywords=lambda x: {"support": x != 0}),
 ]  # fmt: skip

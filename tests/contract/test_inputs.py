@@ -149,7 +149,7 @@ def test_a_huge_operator_is_applied_or_refused(case):
     x[5] = 1
     solver = case.build(1.0, tol=0, max_iter=2)
     if case.matrix_free:
-        assert solver(A(x), A).argmax() == 5
+        assert solver(A(x), A, **case.keywords(x)).argmax() == 5
     else:
         with pytest.raises(ValueError, match="too large"):
             solver(A(x), A, **case.keywords(x))

@@ -48,6 +48,6 @@ def test_any_problem_gets_finite_values_and_a_true_status(case, make, data):
     short = bool((solution.status > tsb.Status.COMPLETED).any())
     assert [warning.category for warning in caught] == [tsb.ConvergenceWarning] * short
     if make.form != "net" and case.iterative:
-        tol = solver._limits(y, tsb.operators.Dense(A))[1]
+        tol = solver.limits(y, tsb.operators.Dense(A))[1]
         assert (solution.measure[solution.converged] <= tol).all()
         assert (solution.measure[solution.status == tsb.Status.MAX_ITER] > 0).all()

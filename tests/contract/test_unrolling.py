@@ -6,6 +6,7 @@ import torch
 import torchsparse_bayes as tsb
 from tests.contract.cases import each, forms
 from tests.problems import distance, sparse
+from torchsparse_bayes.base.part import parts_of
 
 
 @each(unrolls=False)
@@ -97,8 +98,8 @@ def test_gradcheck_in_the_units_of_the_hyperparameters(case, make, thorough):
     solver, doubled = make(tol=case.finest), make(2.0, tol=case.finest)
     scaled = [
         (part, name, getattr(part, name))
-        for part, other in zip(solver._parts(), doubled._parts(), strict=True)
-        for name in part._declared
+        for part, other in zip(parts_of(solver), parts_of(doubled), strict=True)
+        for name in part.declared
         if isinstance(getattr(part, name), float) and getattr(part, name) != getattr(other, name)
         and name not in getattr(part, "_without_gradient", ())
     ]  # fmt: skip

@@ -12,7 +12,7 @@ import torch
 
 import torchsparse_bayes as tsb
 from tests.problems import Matrix, distance, sparse
-from torchsparse_bayes.kernels.threads import run_rows
+from torchsparse_bayes.base.threads import run_rows
 
 
 def test_hyperparameters_broadcast_and_can_be_overridden():

@@ -30,7 +30,7 @@ def weights(module):
 def test_each_loss_lowers_the_true_error(loss, schedule, trainer):
     data, net = small(complex=loss == "all_layers"), tsb.Lasso(0.05).unroll(4)
     before = compare({"net": net}, data).rows[0]["nmse_db"]
-    blind = ArrayData(A=data.A, y=data._sample[0], n_batches=20)
+    blind = ArrayData(A=data.A, y=data.training_sample[0], n_batches=20)
     module = UnrolledModule(net, data.A, loss=loss, schedule=schedule, lr=0.1)
     trainer(max_steps=30).fit(module, blind if loss in ("objective", "held_out") else data)
     assert compare({"net": net}, data).rows[0]["nmse_db"] < before - 1
@@ -82,7 +82,7 @@ def test_a_ccm_net_learns_how_far_to_whiten():
 
 def test_data_without_truth_get_a_report(tmp_path, trainer):
     known = small()
-    data, net = ArrayData(A=known.A, y=known._sample[0][:200]), tsb.Lasso(0.05).unroll(2)
+    data, net = ArrayData(A=known.A, y=known.training_sample[0][:200]), tsb.Lasso(0.05).unroll(2)
     report = compare({**baselines(data), "net": net}, data)
     lasso, _, shallow = report.rows
     assert lasso["held_out_db"] < shallow["held_out_db"] - 3

@@ -35,7 +35,7 @@ def test_patches_tile_the_test_picture_and_are_measured_as_stated():
 
     data = PatchData()
     y, x = data.test_set
-    assert distance(data._picture(x), torch.from_numpy(pictures.camera()) / 255) < 1e-5
+    assert distance(data.as_picture(x), torch.from_numpy(pictures.camera()) / 255) < 1e-5
     assert torch.allclose(data.A.matrix @ data.A.matrix.T, torch.eye(64), atol=1e-5)
     assert (y - data.A(x)).std() == pytest.approx(0.01, rel=0.02)
 

@@ -10,6 +10,7 @@ import torch
 import torchsparse_bayes as tsb
 from tests.problems import distance
 from torchsparse_bayes.operators import Convolution, Dense, Masked, SubsampledDCT, SubsampledFFT
+from torchsparse_bayes.operators.views import view_of
 
 
 def randn(*shape, dtype=torch.float64):
@@ -95,7 +96,7 @@ def test_dense_copies_a_constant_and_drops_its_cache_when_it_changes():
     product = A @ Masked([True] * 3)
     matrix *= 5
     assert (A.norm(), product.norm()) == (1, 1)
-    assert A.norm() is A.norm()
+    assert view_of(A).norm() is view_of(A).norm()
     A.load_state_dict({"matrix": 2 * torch.eye(3)})
     assert (A.norm(), product.norm()) == (2, 2)
     assert A.double().norm().dtype == torch.float64

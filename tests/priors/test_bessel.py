@@ -6,7 +6,7 @@ import torch
 from scipy import integrate, stats
 
 from torchsparse_bayes.priors import BesselK, ThreeLayer
-from torchsparse_bayes.priors._scale import best_ratio
+from torchsparse_bayes.priors.scale import best_ratio
 
 FIELDS = pytest.mark.parametrize(("dtype", "rho"), [(torch.float64, 0.5), (torch.complex128, 1.0)])
 

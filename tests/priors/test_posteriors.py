@@ -6,6 +6,7 @@ import torch
 
 import torchsparse_bayes as tsb
 from torchsparse_bayes import priors
+from torchsparse_bayes.priors.base import moments_of
 
 
 def normal(x, mean=0, std=1):
@@ -132,7 +133,7 @@ def test_samples_and_log_prob_match_the_definition(name):
         )
         middle = (low + high) / 2
         assert prior.log_prob(x.new_tensor(middle)).exp() == pytest.approx(float(density(middle)))
-    mean, variance = prior._moments(x)
+    mean, variance = moments_of(prior, x)
     assert [x.mean(), x.var()] == pytest.approx([mean.item(), variance.item()], rel=0.04, abs=0.03)
 
 

@@ -5,8 +5,8 @@ import torch
 
 import torchsparse_bayes as tsb
 from tests.problems import distance, seeded, sparse
-from torchsparse_bayes.kernels import chains
-from torchsparse_bayes.priors import Democratic, _moves
+from torchsparse_bayes.backends.numba import samplers_kernel as chains
+from torchsparse_bayes.priors import Democratic, moves
 from torchsparse_bayes.solvers.antisparse import conditional
 
 A = torch.tensor([[1, 0.5], [0.2, -0.9], [0.4, 0.6]], dtype=torch.float64)
@@ -46,7 +46,7 @@ def test_geweke(kind, backend, hierarchical):
 
 
 def test_geweke_fails_without_the_proposal_ratio(monkeypatch):
-    monkeypatch.setattr(_moves, "_proposal_ratio", lambda *_: 0.0)
+    monkeypatch.setattr(moves, "_proposal_ratio", lambda *_: 0.0)
     assert geweke(tsb.AntiSparsePMALA, "torch", False) > 6
 
 

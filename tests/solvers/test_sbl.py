@@ -4,6 +4,7 @@ from torch.distributions import MultivariateNormal
 
 import torchsparse_bayes as tsb
 from tests.problems import distance, sparse
+from torchsparse_bayes.core import staging
 from torchsparse_bayes.metrics import nmse_db
 from torchsparse_bayes.priors import BesselK, ThreeLayer
 
@@ -215,7 +216,7 @@ def test_sparsa_is_the_lasso_and_reweighting_repeats_it(dtype):
 
 @pytest.mark.parametrize("backend", ["torch", "compiled"])
 def test_full_slots_are_reported_if_a_column_waits(backend, monkeypatch):
-    monkeypatch.setattr(tsb.FastSBL, "_capacity", lambda *_: 2)
+    monkeypatch.setattr(tsb.FastSBL, "capacity", lambda *_: 2)
     y = torch.tensor([[3.0, 2, 1, 0], [3, 2, 0, 0]], dtype=torch.float64)
     with pytest.warns(tsb.ConvergenceWarning, match="1 of 2"):
         fit = tsb.FastSBL(noise_std=0.1, backend=backend).solve(y, torch.eye(4))
@@ -226,7 +227,7 @@ def test_full_slots_are_reported_if_a_column_waits(backend, monkeypatch):
 def test_a_second_start_shares_the_matrices_that_the_batch_shares(monkeypatch):
     y, A, _ = sparse((2, 5), matrices=(2, 1), noise=0.2)
     y[0, :2] = 0  # so that the matrices have unequal numbers of doubtful problems
-    expected, shapes, run = tsb.FastSBL()(y, A.expand(-1, 5, -1, -1)), [], tsb.FastSBL._run_from
-    monkeypatch.setattr(tsb.FastSBL, "_run_from", lambda *given: shapes.append(given[1].A.shape) or run(*given))
+    expected, shapes, run = tsb.FastSBL()(y, A.expand(-1, 5, -1, -1)), [], staging.choose
+    monkeypatch.setattr(staging, "choose", lambda *given: shapes.append(given[1].A.shape) or run(*given))
     assert distance(tsb.FastSBL()(y, A), expected) < 1e-7
     assert shapes == [(2, 1, 20, 30)] * 2

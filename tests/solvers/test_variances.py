@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.problems import sparse
-from torchsparse_bayes.solvers._variances import marginal
+from torchsparse_bayes.solvers.variances import marginal
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

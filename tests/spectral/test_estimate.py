@@ -9,7 +9,9 @@ from scipy.signal import lombscargle
 import torchsparse_bayes as tsb
 from tests.problems import distance
 from torchsparse_bayes.penalties import L1, Group, HardRidge
-from torchsparse_bayes.spectral import _dictionary, _estimate, _path, _scoring, estimate
+from torchsparse_bayes.spectral import estimate, estimation, scoring
+from torchsparse_bayes.spectral.dictionary import Dictionary
+from torchsparse_bayes.spectral.path import Tuning, fit_path
 
 METHODS = ["gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp", "periodogram"]
 STEPS = np.arange(1.0, 101)
@@ -48,13 +50,13 @@ def test_lines_errors_and_predictions_are_those_of_nonlinear_least_squares():
 
 @pytest.mark.parametrize("dense", [True, False])
 def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, monkeypatch):
-    monkeypatch.setattr(_dictionary, "_DENSE_UP_TO", 2**18 * dense)
+    monkeypatch.setattr("torchsparse_bayes.spectral.dictionary._DENSE_UP_TO", 2**18 * dense)
     t = uneven(60, 60)
     found = estimate(t, series(t), method="periodogram", polish=False)
     expected = lombscargle(t, series(t), 2 * np.pi * found.grid.numpy(), normalize=True, floating_mean=True)
     assert np.allclose(found.periodogram**2 / (2 * series(t).var()), expected, atol=1e-9)
     for grid, degree, parts in ((found.grid, 2, 1), (found.grid - 0.2001, 0, 2)):
-        dictionary = _dictionary.Dictionary([torch.tensor(t)], [grid], degree, parts)
+        dictionary = Dictionary([torch.tensor(t)], [grid], degree, parts)
         columns, A = dictionary.columns(torch.arange(len(found.grid))[None])[0], dictionary.standardised(torch.float64)
         x, r = torch.randn(A.shape[1]).double(), torch.randn(A.shape[0]).double()
         assert distance(A(x), x @ columns) < 1e-9
@@ -65,12 +67,12 @@ def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, 
 @pytest.mark.parametrize(("rule", "relaxation"), [("hard-ridge", 1.0), ("soft", 1.5)])
 @pytest.mark.parametrize("kernels", [True, False])
 def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation, kernels, monkeypatch):
-    monkeypatch.setattr(_scoring, "has_kernels", lambda x: kernels)
-    dictionary = _dictionary.Dictionary([torch.tensor(STEPS[:53])], [torch.arange(1.0, 21).double() / 100], 0)
+    monkeypatch.setattr(scoring, "has_kernels", lambda x: kernels)
+    dictionary = Dictionary([torch.tensor(STEPS[:53])], [torch.arange(1.0, 21).double() / 100], 0)
     X = dictionary.columns(torch.arange(8, 16)[None])[0].T
     y, n = dictionary.detrend(torch.tensor(series(STEPS[:53], noise=2, runs=(1,))))[0], dictionary.n
-    x0, tuning = 0.1 * torch.randn(16).double(), _path.Tuning(rule=rule, relaxation=relaxation)
-    path, ridge, lam = _path.fit_path((X.T @ X)[None], (y @ X)[None], x0[None], tuning)
+    x0, tuning = 0.1 * torch.randn(16).double(), Tuning(rule=rule, relaxation=relaxation)
+    path, ridge, lam = fit_path((X.T @ X)[None], (y @ X)[None], x0[None], tuning)
     eta = ridge.T / torch.linalg.matrix_norm(X, 2) ** 2
     penalty = Group(L1(lam.T) if rule == "soft" else HardRidge(lam.T, eta), torch.arange(16) % 8)
     assert distance(path[0], tsb.GIST(penalty, relaxation=relaxation, tol=0, max_iter=200)(y, X, x0=x0)) < 1e-9
@@ -85,7 +87,7 @@ def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation, kernels, mo
 
     error, cost = torch.tensor([by_hand(x != 0, float(r)) for x, r in zip(path[0], ridge[0], strict=True)]).T
     for variance, expected in ((None, 53 * error.log() + cost), (torch.tensor([2.0]), 2 * error + cost)):
-        scores = _scoring.score_path(X.T[None], y[None], n, path[..., :8] != 0, ridge, variance)[0, 1:]
+        scores = scoring.score_path(X.T[None], y[None], n, path[..., :8] != 0, ridge, variance)[0, 1:]
         assert distance(scores[scores.isfinite()], expected[scores.isfinite()]) < 1e-7
         assert scores.min() == pytest.approx(expected.min())
 
@@ -93,7 +95,7 @@ def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation, kernels, mo
 def test_the_kernels_agree_with_torch_on_a_wide_screen(monkeypatch):
     y, options = series(STEPS, runs=(2,)), {"polish": False, "keep": 35, "criterion": "linear"}
     compiled = estimate(STEPS, y, **options)
-    monkeypatch.setattr(_scoring, "has_kernels", lambda x: False)
+    monkeypatch.setattr(scoring, "has_kernels", lambda x: False)
     for k in range(2):
         assert_same(estimate(STEPS, y[k], **options), compiled[k], 1e-10)
 
@@ -207,8 +209,8 @@ def test_series_with_their_own_times_and_gaps_are_one_batch(polish, monkeypatch)
     y = np.stack([series(row) + 0.1 * row for row in t])
     y[1, :9] = y[3, 40:42] = np.nan
     alone = [estimate(*pair, detrend=1, polish=polish) for pair in zip(t, y, strict=True)]
-    solve, sizes = _estimate._solve, []
-    monkeypatch.setattr(_estimate, "_solve", lambda *given: sizes.append(len(given[1])) or solve(*given))
+    solve, sizes = estimation._solve, []
+    monkeypatch.setattr(estimation, "_solve", lambda *given: sizes.append(len(given[1])) or solve(*given))
     together = estimate(t, y, detrend=1, polish=polish)
     assert sizes == [4]
     for k, expected in enumerate(alone):

@@ -5,7 +5,7 @@ import pytest
 
 from tests.problems import distance
 from tests.spectral.test_estimate import METHODS, assert_same, series, uneven
-from torchsparse_bayes.spectral import _baselines, estimate
+from torchsparse_bayes.spectral import baselines, estimate
 
 T, LINES = np.arange(24.0), [(0.125, 3.0, 0.5), (0.3125, 1.5, -2.0)]
 GRID = np.arange(17) / 32
@@ -13,7 +13,7 @@ GRID = np.arange(17) / 32
 
 @pytest.fixture(params=METHODS)
 def find(request, monkeypatch):
-    for solver in _baselines._SOLVERS.values():  # what is tested here holds at every step
+    for solver in baselines._SOLVERS.values():  # what is tested here holds at every step
         monkeypatch.setattr(solver, "max_iter", min(solver.max_iter, 20 if request.param != "cg-slim" else 6))
     return lambda t, y, **options: estimate(
         t, y, **{"method": request.param, "polish": False, "frequencies": GRID, "cutoff": 0.3, **options}

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchsparse_bayes as tsb
+from torchsparse_bayes.base.part import RunMode, altered
 from torchsparse_bayes.states import Bernoulli, Categorical, Chain, Ising, Submodular, Tree
 
 PARENTS = [3, -1, 1, 1, 3, 0, -1]  # two roots, and a child listed before its parent
@@ -48,7 +49,7 @@ def build(name):
                 sum(c * (s[i] != s[j]) for c, (i, j) in zip(w, EDGES, strict=True)) + field @ torch.tensor(s).double()
             )
 
-        return Ising(EDGES, w, field)._replace(_kernels=name == "ising"), cost, 7, 2
+        return altered(Ising(EDGES, w, field), run_mode=RunMode(kernels=name == "ising")), cost, 7, 2
     w = rand(3, 9)
 
     def function(s):
@@ -110,7 +111,7 @@ def test_the_cut_and_total_variation_agree_on_a_lattice():
     prior, costs = Ising.lattice((24, 20), 0.7), torch.randn(4, 480, 2, dtype=torch.float64)
     assert len(prior.edges) == 23 * 20 + 24 * 19
     states = prior.minimise(costs)
-    assert torch.equal(prior._replace(_kernels=False).minimise(costs), states)
+    assert torch.equal(altered(prior, run_mode=RunMode(kernels=False)).minimise(costs), states)
     assert 0.05 < states.float().mean() < 0.95
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._part import Part
+from ..base.part import Part
 from ..operators import Operator
 from ..operators.base import as_matrix
 from .solution import Solution

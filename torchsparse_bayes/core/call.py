@@ -2,85 +2,94 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import readable, tracing
-from .._tensors import along, dtype_name, energy, nonzero
+from ..base.checks import readable, tracing
+from ..base.part import RunMode, altered, definer, parts_of, tensors_of, trusted
+from ..base.tensors import along, dtype_name, safe_norm
+from ..operators.base import holds_matrix
 from . import inputs
-from .chunks import run_in_chunks
+from .algorithm import OPTIONS, Algorithm, check_options
 from .layer import Layer, Plan
-from .loop import Run, iterate
 from .probing import probe
 from .problem import Problem
+from .quick import solve_quickly
 from .solution import Solution, Status, warn_if_short
-
-if TYPE_CHECKING:
-    from .solver import Solver
+from .stage import Run
+from .staging import run_in_chunks, run_stages
 
 Layers = Callable[[Problem], Sequence[Layer]]
 
 
 def call(
-    solver: "Solver",
+    solver: Algorithm,
     y: Any,
     A: Any,
+    brief: bool,
+    net: tuple[Plan, Layers, bool] | None,
+    /,
     *,
-    _net: tuple[Plan, Layers, bool] | None = None,
-    _brief: bool = False,
     x0: Any = None,
     generator: torch.Generator | None = None,
     history: bool = False,
     iterates: bool = False,
     progress: bool = False,
     **overrides: Any,
-) -> Solution:
-    """Solve. ``_net`` holds a net's plan, its layers and whether it is training; ``_brief`` leaves out the extras."""
-    if _net is None and torch.compiler.is_dynamo_compiling() and overrides.get("tol", solver.tol) != 0:
+) -> Any:
+    """Return x if ``brief``, else the Solution. ``net`` holds a net's plan, its layers and whether it is training."""
+    if net is None and torch.compiler.is_dynamo_compiling() and overrides.get("tol", solver.tol) != 0:
         # A loop that stops by its data would be traced to max_iter, so it runs eagerly between two graphs.
         records = {"history": history, "iterates": iterates, "progress": progress}
         return torch.compiler.disable(call)(
-            solver, y, A, _brief=_brief, x0=x0, generator=generator, **records, **overrides
+            solver, y, A, brief, net, x0=x0, generator=generator, **records, **overrides
         )
-    plan, layers, training = _net or (None, None, False)
-    options = {name: overrides.pop(name) for name in solver._OPTIONS if name in overrides}
-    solver = inputs.override(solver._with_options(options) if options else solver, overrides)
-    solver._check_parts()
+    plan, layers, training = net or (None, None, False)
+    if overrides:
+        options = {name: overrides.pop(name) for name in OPTIONS if name in overrides}
+        solver = inputs.override(check_options(altered(solver, **options)), overrides)
+    if net is None and x0 is None and not (history or iterates or progress):
+        answer = solve_quickly(solver, y, A, brief)
+        if answer is not None:
+            return answer
+    solver.check_parts()
     validate = solver.validate and not tracing()
     y, A, x0, batch = inputs.prepare(solver, y, A, x0, validate)
 
-    with _without_autocast(y.device.type):
-        solver = inputs.resolve(solver, y, _surrogates=training, _blind=plan is not None and not validate)
-        whole, signal = batch or (1,), y.shape[y.ndim - solver._signal_dims : -1]
-        y = y.expand(*whole, *signal, -1)
+    with _without_autocast(y):
+        whole, signal = batch or (1,), y.shape[y.ndim - solver.signal_dims : -1]
+        y = y if y.shape[: -solver.signal_dims] == whole else y.expand(*whole, *signal, -1)
         x0 = None if x0 is None else x0.expand(*whole, *signal, -1)
         bad = None
         if not validate:
             y, x0, bad = _set_aside(y, A, x0, whole)
-        elif readable(y) and not A._is_library():
+        elif not trusted(A) and readable(y):
             probe(A, whole)
-        max_iter, tol = (plan.n_layers, 0.0) if plan else solver._limits(y, A)
+        counted = plan is not None or solver.tol == 0
+        mode = RunMode(y, training, plan is not None and not validate, counted, solver.backend != "torch")
+        solver = inputs.resolve(solver, mode)
+        max_iter, tol = (plan.n_layers, 0.0) if plan else type(solver).limits(solver, y, A)
         problem = Problem(
-            y, A, x0, nonzero(energy(y)).sqrt(), whole, tol, max_iter, plan, generator, validate,
+            y, inputs.working_operator(solver, A), x0, safe_norm(y), whole, tol, max_iter, plan, generator, validate,
             solver.backend, history, iterates, progress,
         )  # fmt: skip
         solver.check(problem)
-        implicit = False
         if layers is not None:
-            run = iterate(solver, problem, solver.start(problem), layers(problem))
+            run, implicit = run_stages(solver, problem.replace(layers=layers(problem))), False
         else:
-            run, implicit = _run_fixed(solver, problem, _brief)
-        solution = _finish(solver, problem, run, bad, _brief, single=not batch)
+            run, implicit = _run_fixed(solver, problem, brief)
+        solution = _finish(solver, problem, run, bad, brief, single=not batch)
 
-    if readable(run.status) and (validate or not problem.plain):
+    if (validate or not problem.plain) and readable(run.status) and solution.status.any():
         settings = {"max_iter": max_iter, "tol": tol, "dtype": dtype_name(y)}
         warn_if_short(type(solver).__name__, solution.status, implicit, **settings)
-    return solution
+    return solution.x if brief else solution
 
 
-def _without_autocast(device: str) -> Any:
+def _without_autocast(y: Tensor) -> Any:
+    device = y.device.type
     active = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     return torch.autocast(device, enabled=False) if active else contextlib.nullcontext()
 
@@ -91,33 +100,46 @@ def _set_aside(y: Tensor, A: Any, x0: Tensor | None, batch: tuple[int, ...]) -> 
     if x0 is not None:
         bad = bad | ~x0.isfinite().flatten(len(batch)).all(-1)
         x0 = x0.masked_fill(along(bad, x0), 0)
-    if hasattr(A, "matrix"):
+    if holds_matrix(A):
         bad = bad | ~(0 * A.matrix.detach()).sum((-2, -1)).isfinite()
     return y.masked_fill(along(bad, y), 0), x0, bad
 
 
-def _run_fixed(solver: "Solver", problem: Problem, brief: bool) -> tuple[Run, bool]:
+def _run_fixed(solver: Algorithm, problem: Problem, brief: bool) -> tuple[Run, bool]:
     """Run, and attach the gradient that the call asks for. Also return whether that is the implicit one."""
-    tensors = [problem.y, *[tensor for part in (problem.A, solver) for _, tensor in part._tensors()]]
-    warm = problem.x0 is not None and problem.x0.requires_grad
-    if not (torch.is_grad_enabled() and (warm or any(tensor.requires_grad for tensor in tensors))):
+    if not (torch.is_grad_enabled() and _needs_gradient(solver, problem)):
         with torch.no_grad():
-            return run_in_chunks(solver, problem) if brief and not tracing() else solver._run(problem), False
-    for part in solver._parts():
-        for name in getattr(part, "_without_gradient", ()):
+            return run_in_chunks(solver, problem) if brief and not tracing() else run_stages(solver, problem), False
+    for part in parts_of(solver):
+        for name in getattr(part, "without_gradient", ()):
             if getattr(getattr(part, name), "requires_grad", False):
                 raise ValueError(
                     f"{name} requires a gradient, but {type(part).__name__} only jumps as {name} changes, so there is "
                     "none. Detach it, or train solver.unroll(n_layers), which uses a surrogate."
                 )
-    if solver.gradient == "backprop" or (solver.gradient == "auto" and problem.plain):
-        return solver._run(problem.replace(backend="torch")), False
+    if solver.gradient == "backprop" or (
+        solver.gradient == "auto" and (problem.plain or _outgrew_gradient(type(solver)))
+    ):
+        return run_stages(solver, problem.replace(backend="torch")), False
     with torch.no_grad():
-        run = solver._run(problem)
-    return run.replace(state=solver.differentiate(problem, run.state._map(Tensor.detach))), True
+        run = run_stages(solver, problem)
+    return run.replace(state=solver.differentiate(problem, run.state.map_tensors(Tensor.detach))), True
 
 
-def _finish(solver: "Solver", problem: Problem, run: Run, bad: Tensor | None, brief: bool, single: bool) -> Solution:
+def _outgrew_gradient(kind: type[Algorithm]) -> bool:
+    """Whether a subclass has changed the step for which its base wrote ``differentiate``."""
+    if kind.differentiate is Algorithm.differentiate or getattr(definer(kind, "step"), "is_trusted", False):
+        return False
+    bases = [base for base in kind.__mro__ if issubclass(base, Algorithm) and base.differentiate is kind.differentiate]
+    return any(base.step not in (kind.step, Algorithm.step) for base in bases)
+
+
+def _needs_gradient(solver: Algorithm, problem: Problem) -> bool:
+    given = (problem.y, problem.x0, *(tensor for part in (problem.A, solver) for _, tensor in tensors_of(part)))
+    return any(tensor is not None and tensor.requires_grad for tensor in given)
+
+
+def _finish(solver: Algorithm, problem: Problem, run: Run, bad: Tensor | None, brief: bool, single: bool) -> Solution:
     x, status, measure = run.state.x, run.status, run.measure
     objective = None if brief else solver.objective(problem, run.state)
     objective = None if objective is None else objective.reshape(problem.batch)
@@ -130,7 +152,9 @@ def _finish(solver: "Solver", problem: Problem, run: Run, bad: Tensor | None, br
     def shaped(value: Any, axis: int = 0) -> Any:
         return value.squeeze(axis) if single and isinstance(value, Tensor) else value
 
-    return solver._solution(
+    if brief:  # only x and the warning are wanted
+        return Solution(shaped(x), status, run.n_iter, measure, None, run.backend)
+    return solver.solution_type(
         shaped(x),
         shaped(status),
         shaped(run.n_iter),
@@ -140,4 +164,5 @@ def _finish(solver: "Solver", problem: Problem, run: Run, bad: Tensor | None, br
         shaped(run.history, 1),
         shaped(run.iterates, 1),
         {name: shaped(value) for name, value in extras.items()},
+        shaped(run.n_iter if run.total_iter is None else run.total_iter),
     )

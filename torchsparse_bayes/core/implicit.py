@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import readable
-from .._tensors import eps, is_inexact, nonzero, norm
+from ..base.checks import readable
+from ..base.tensors import eps, is_inexact, nonzero, norm
 from .problem import Problem, State
 from .solution import warn
 
@@ -26,9 +26,9 @@ def attach(update: Callable[[S], S], state: S, problem: Problem, guess: Guess | 
 
     If ``update`` reads one field, ``guess(b)`` may offer a quick solution of (I - J^T) w = b, which is then checked.
     """
-    inexact = {k: v for k, v in state._tensors().items() if is_inexact(v)}
+    inexact = {k: v for k, v in state.tensor_fields().items() if is_inexact(v)}
     leaves = {name: value.clone().requires_grad_() for name, value in inexact.items()}
-    results = update(state.replace(**leaves))._tensors()
+    results = update(state.replace(**leaves)).tensor_fields()
     names = [name for name in leaves if results[name] is not leaves[name] and results[name].requires_grad]
     outputs = [results[name].expand_as(leaves[name]) for name in names]
     attached = _FixedPoint.apply([leaves[name] for name in names], outputs, len(problem.batch), guess, *outputs)

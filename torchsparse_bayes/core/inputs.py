@@ -1,31 +1,30 @@
 """From a call's arguments to a checked problem, and a copy of the solver that holds the call's values."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import broadcast, check_finite, check_range
-from .._part import Declared, Part, coerce, is_ours, rebuild
-from .._tensors import as_tensor, like, working_dtype
-from ..operators import Dense, Operator
-from ..operators.base import as_matrix
-
-if TYPE_CHECKING:
-    from .solver import Solver
+from ..base.checks import broadcast, check_finite, check_range
+from ..base.part import Declared, Part, RunMode, altered, mapped, parts_of, rebuild, tensors_of
+from ..base.tensors import as_tensor, like, working_dtype
+from ..operators import Operator
+from ..operators.base import around, as_matrix, dense
+from ..operators.views import cached, view_of
+from .algorithm import Algorithm
 
 _SKIP = " (remove or fill that entry, or pass validate=False to mark its problem NONFINITE)"
 
 
-def override(solver: "Solver", values: Mapping[str, Any]) -> "Solver":
+def override(solver: Algorithm, values: Mapping[str, Any]) -> Algorithm:
     """Return a shallow copy of ``solver`` with hyperparameters, or whole parts, replaced by name."""
     rest = {}
     for name, value in values.items():
         if isinstance(solver._modules.get(name), nn.ModuleList) and isinstance(value, (list, tuple)):
             value = nn.ModuleList(value)
         if _is_whole_part(solver, name, value):
-            solver = solver._replace(_modules={**solver._modules, name: value})
+            solver = altered(solver, _modules={**solver._modules, name: value})
             solver.__dict__.pop(name, None)  # where the solver had None for it
         else:
             rest[name] = value
@@ -34,82 +33,93 @@ def override(solver: "Solver", values: Mapping[str, Any]) -> "Solver":
     parts = list(_open_parts(solver))
     changes: dict[int, dict[str, Any]] = {}
     for name, value in rest.items():
-        owners = [solver] if name in solver._declared else [part for part in parts if name in part._declared]
+        owners = [solver] if name in solver.declared else [part for part in parts if name in part.declared]
         owners = [part for part in owners if getattr(part, name) is not None] or owners
         if len(owners) != 1:
-            known = sorted({known for part in parts for known in part._declared})
+            known = sorted({known for part in parts for known in part.declared})
             cause = "belongs to several of its parts" if owners else "is not one of its options or hyperparameters"
             raise TypeError(f"{name!r} cannot be set in a call to {type(solver).__name__}: it {cause}, {known}.")
-        changes.setdefault(id(owners[0]), {})[name] = coerce(name, value)
+        changes.setdefault(id(owners[0]), {})[name] = owners[0].declared[name].read(name, value)
     return rebuild(solver, lambda part: changes.get(id(part), {}))
 
 
-def _is_whole_part(solver: "Solver", name: str, value: Any) -> bool:
-    held = name in solver._modules or (solver.__dict__.get(name, ...) is None and name not in solver._declared)
+def _is_whole_part(solver: Algorithm, name: str, value: Any) -> bool:
+    held = name in solver._modules or (solver.__dict__.get(name, ...) is None and name not in solver.declared)
     return held and isinstance(value, (Part, nn.ModuleList))
 
 
 def _open_parts(module: nn.Module) -> Iterator[Part]:
     if isinstance(module, Part):
         yield module
-    if not getattr(module, "_sealed", False):
+    if not getattr(module, "sealed", False):
         for child in module.children():
             yield from _open_parts(child)
 
 
 def prepare(
-    solver: "Solver", y: Any, A: Any, x0: Any, validate: bool
+    solver: Algorithm, y: Any, A: Any, x0: Any, validate: bool
 ) -> tuple[Tensor, Operator, Tensor | None, tuple[int, ...]]:
     """Check the inputs, and return y, A and x0 in one dtype, with the batch shape that they broadcast to."""
     y = as_tensor(y, "y")
     x0 = None if x0 is None else as_tensor(x0, "x0")
-    A = A if isinstance(A, Operator) else Dense._around(as_matrix(A, "A"))
-    batch = _check_shapes(solver, y, A, x0)
-    given = {"y": y, **({} if x0 is None else {"x0": x0})}
-    in_A = [("A", tensor) for _, tensor in A._tensors()]
-    for name, tensor in [*given.items(), *in_A, *solver._tensors()]:
-        if tensor.device != y.device and (tensor.ndim > 0 or tensor.device.type != "cpu"):
+    is_operator = isinstance(A, Operator)
+    A = A if is_operator else as_matrix(A, "A")
+    batch, device = _check_shapes(solver, y, A, x0), y.device
+    given = [("y", y)] if x0 is None else [("y", y), ("x0", x0)]
+    in_A = [("A", tensor) for _, tensor in tensors_of(A)] if is_operator else [("A", A)]
+    for name, tensor in [*given[1:], *in_A, *tensors_of(solver)]:
+        if tensor.device != device and (tensor.ndim > 0 or not tensor.is_cpu):
             raise ValueError(
-                f"y is on {y.device} but {name} is on {tensor.device}; put them on one device with .to(device)."
+                f"y is on {device} but {name} is on {tensor.device}; put them on one device with .to(device)."
             )
-    if validate:
-        for name, tensor in [*given.items(), *([] if A._is_constant() else in_A)]:
-            check_finite(name, tensor, _SKIP)
-        _check_values(solver)
+    values = [(name, d, getattr(part, name)) for part in parts_of(solver) for name, d in part.declared.items()]
     # Hyperparameters and a warm start can make a problem complex, but they do not set its precision.
-    others = [*given.values(), *[getattr(part, name) for part in solver._parts() for name in part._declared]]
+    others = [x0, *[value for _, _, value in values]]
     complex_values = any(v.is_complex() if isinstance(v, Tensor) else isinstance(v, complex) for v in others)
-    dtype = working_dtype(y.dtype, *A._dtypes(), *([torch.complex64] if complex_values else []))
-    y = y.to(dtype).resolve_conj()
-    x0 = None if x0 is None else x0.to(dtype).resolve_conj()
-    return y, A._for_call(dtype, y.device), x0, batch
+    dtypes = A.promoted_dtypes() if is_operator else [A.dtype]
+    dtype = working_dtype(y.dtype, *dtypes, *([torch.complex64] if complex_values else []))
+    A = view_of(A, dtype, device) if is_operator else around(A if A.dtype == dtype else A.to(dtype))
+    if validate:
+        _check_finite(given)
+        cached(A, "checked", lambda: _check_finite(in_A))
+        for name, declared, value in values:  # tensors can change after they are given
+            if value is not None:
+                check_range(name, value, declared.valid)
+        for part in parts_of(solver):
+            part.check_values()
+    y = y if y.dtype == dtype and not dtype.is_complex else y.to(dtype).resolve_conj()
+    return y, A, None if x0 is None else x0.to(dtype).resolve_conj(), batch
 
 
-def resolve(solver: "Solver", y: Tensor, **attributes: Any) -> "Solver":
+def _check_finite(named: list[tuple[str, Tensor]]) -> None:
+    for name, tensor in named:
+        check_finite(name, tensor, _SKIP)
+
+
+def working_operator(solver: Algorithm, A: Operator) -> Operator:
+    """A as the solver's methods get it."""
+    return dense(A, type(solver).__name__) if solver.needs_matrix else A
+
+
+def resolve(solver: Algorithm, mode: RunMode) -> Algorithm:
     """Return a shallow copy whose hyperparameters are tensors of y's precision, on its device."""
+    y: Any = mode.y
 
-    def cast(declared: Declared, value: Any) -> Tensor:
+    def cast(declared: Declared, value: Any) -> Any:
+        if not (declared.cast or isinstance(value, Tensor)):
+            return value
         return like(value, y) != 0 if declared.valid == "flag" else like(value, y)
 
-    return solver._map(cast, **attributes)
+    return mapped(solver, cast, run_mode=mode)
 
 
-def _check_values(solver: "Solver") -> None:
-    """Tensors can change after they are given, so each call checks them again."""
-    for part in solver._parts():
-        for name, declared in part._declared.items():
-            if getattr(part, name) is not None:
-                check_range(name, getattr(part, name), declared.valid)
-        part._check()
-
-
-def _check_shapes(solver: "Solver", y: Tensor, A: Operator, x0: Tensor | None) -> tuple[int, ...]:
+def _check_shapes(solver: Algorithm, y: Tensor, A: Operator | Tensor, x0: Tensor | None) -> tuple[int, ...]:
     if len(getattr(A, "shape", ())) < 2:
         raise TypeError(f"{type(A).__name__} must have a shape (M, N); set it as an attribute or a property.")
-    if not hasattr(A, "_modules"):
+    if isinstance(A, Operator) and not hasattr(A, "declared"):
         raise TypeError(f"{type(A).__name__}.__init__ must begin with super().__init__().")
     *matrices, m, n = A.shape
-    dims = solver._signal_dims
+    dims = solver.signal_dims
     if y.ndim < dims or y.shape[-1] != m:
         hint = " Signals lie along the last axis: pass y.T." if y.ndim == 2 and y.shape[0] == m else ""
         if not hint and y.ndim == 2 and y.shape[0] == n:
@@ -130,9 +140,9 @@ def _check_shapes(solver: "Solver", y: Tensor, A: Operator, x0: Tensor | None) -
 
 def _check_hyperparameters(module: nn.Module, n: int, batch: tuple[int, ...]) -> tuple[int, ...]:
     if isinstance(module, Part):
-        for name, declared in module._declared.items():
+        for name, declared in module.declared.items():
             value = getattr(module, name)
-            if value is None and name not in module._optional and is_ours(module):
+            if value is None and declared.required:
                 raise ValueError(f"{name} is None, but {type(module).__name__} needs it; give it there or in the call.")
             if not isinstance(value, Tensor):
                 continue
@@ -145,7 +155,7 @@ def _check_hyperparameters(module: nn.Module, n: int, batch: tuple[int, ...]) ->
                     f"{name} has shape {list(value.shape)}; give one value, {each}or [B, 1{own}] for one per problem."
                 )
             batch = broadcast(name, value.shape[: declared.batch_dims(value)], batch)
-        n = module._width(n)
-    for child in module.children():
-        batch = _check_hyperparameters(child, n, batch)
+        n = module.inner_width(n)
+    for child in module._modules.values():
+        batch = batch if child is None else _check_hyperparameters(child, n, batch)
     return batch

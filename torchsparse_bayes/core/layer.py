@@ -7,8 +7,8 @@ from typing import Literal, TypeVar
 
 from torch import Tensor
 
-from .._linalg import apply_adjoint
-from .._part import Part
+from ..base.linalg import apply_adjoint
+from ..base.part import Part
 from ..operators import Operator
 from ..priors import Prior
 
@@ -44,7 +44,7 @@ class Knob:
     """A value that a net can learn. A step reads it from its :class:`Layer`.
 
     Attributes:
-        group: The name in ``learn`` that trains it. Otherwise it stays at ``initial``.
+        group: The name in ``learn`` that trains it, which may be a name of your own. Otherwise it stays at ``initial``.
         initial: One number, or one per layer.
         kind: "scale" multiplies ``initial`` by a factor between ``1 / limit`` and ``limit``;
             "shift" adds a term between ``-limit`` and ``limit``.
@@ -84,13 +84,13 @@ class Layer:
         """The multiplier of the step."""
         return self.get("step")
 
-    def _prior(self, prior: P, reference: Tensor, prefix: str = "prior") -> P:
+    def prior(self, prior: P, reference: Tensor, prefix: str = "prior") -> P:
         """Return a prior, on coefficients or on states, as knobs like those of :func:`prior_knobs` have moved it."""
-        offsets = {n: self.values[f"{prefix}_{n}"] for n in prior._declared if f"{prefix}_{n}" in self.values}
-        return prior._shifted(offsets, reference) if offsets else prior
+        offsets = {n: self.values[f"{prefix}_{n}"] for n in prior.declared if f"{prefix}_{n}" in self.values}
+        return prior.shifted(offsets, reference) if offsets else prior
 
-    def _matrix_change(self) -> Tensor | None:
-        """What the knob of :func:`matrix_knobs` adds to a matrix of unit columns."""
+    def matrix_change(self) -> Tensor | None:
+        """Return what the knob of :func:`matrix_knobs` adds to a matrix of unit columns."""
         raw = self.values.get("matrix")
         if raw is None:
             return None
@@ -98,12 +98,12 @@ class Layer:
         # An optimiser moves every entry by about its rate; this keeps that small beside a column.
         return change / (10 * raw.shape[1] ** 0.5)
 
-    def _adjoint(self, A: Operator, r: Tensor) -> Tensor:
+    def adjoint(self, A: Operator, r: Tensor) -> Tensor:
         """Return A^H r, with the matrix that this layer has learned."""
-        change = self._matrix_change()
+        change = self.matrix_change()
         if change is None:
             return A.adjoint(r)
-        return A.adjoint(r) + apply_adjoint(change, r) * A._dense("learn='matrices'")._column_norms()
+        return A.adjoint(r) + apply_adjoint(change, r) * type(A).column_norms(A)
 
 
 def prior_knobs(prior: Prior, plan: Plan, prefix: str = "prior") -> dict[str, Knob]:
@@ -113,7 +113,7 @@ def prior_knobs(prior: Prior, plan: Plan, prefix: str = "prior") -> dict[str, Kn
             each = () if group == "prior" else (plan.n_coefficients(group),)
             return {
                 f"{prefix}_{name}": Knob(group, 0.0, "shift", 8.0, (*each, *shape), shared=True)
-                for name, shape in prior._trainable().items()
+                for name, shape in prior.learnable().items()
             }
     return {}
 

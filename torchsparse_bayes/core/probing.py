@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._checks import require
-from .._tensors import energy, inner
+from ..base.checks import require
+from ..base.tensors import energy, inner
 from ..operators import Operator
+from ..operators.base import probe_signal
 from .solution import warn
 
 _MISMATCH = 0.01
@@ -14,7 +15,7 @@ _MISMATCH = 0.01
 @torch.no_grad()
 def probe(A: Operator, batch: tuple[int, ...]) -> None:
     """Apply A and its adjoint to a batch with one signal in it. It only warns: some adjoints are inexact by design."""
-    name, first, signal = type(A).__name__, (0,) * len(batch), A._probe()
+    name, first, signal = type(A).__name__, (0,) * len(batch), probe_signal(A)
     x = signal.new_zeros(*batch, len(signal))
     if not x.numel():
         return

@@ -1,18 +1,19 @@
 """What a solver's methods receive: the problem, and the state of the iteration."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from .._tensors import along, energy, nonzero
+from ..base.tensors import along, eps, safe_norm
 from ..operators import Operator
-from .layer import Plan
+from ..operators.views import select_maps
+from .layer import Layer, Plan
 
-Backend = Literal["auto", "torch", "compiled"]
+Backend = Literal["auto", "torch", "compiled", "triton"]
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class Problem:
         plan: How the solver was unrolled, or None when it runs fixed.
         generator: The source of random numbers, or None for torch's global one.
         validate: Whether values may be read in order to check them.
+        stage: The name of the stage that is running.
+        layers: A net's layers.
+        cache: Room for what the steps of one call share. Put nothing there that differs by problem.
     """
 
     y: Tensor
@@ -46,11 +50,19 @@ class Problem:
     history: bool = False
     iterates: bool = False
     progress: bool = False
+    stage: str = ""
+    layers: Sequence[Layer] | None = None
+    cache: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def plain(self) -> bool:
         """Whether the steps are counted out (a net, or ``tol=0``), so they must be free of restarts and host reads."""
         return self.tol == 0
+
+    @property
+    def reachable_tol(self) -> float:
+        """The tolerance to stop at: the call's, unless that lies below rounding."""
+        return max(self.tol, 4 * eps(self.y))
 
     def initial(self) -> Tensor:
         """Return the warm start, or zeros."""
@@ -63,17 +75,14 @@ class Problem:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with these fields changed."""
         if "y" in changes:
-            changes["y_norm"] = nonzero(energy(changes["y"])).sqrt()
+            changes["y_norm"] = safe_norm(changes["y"])
         return dataclasses.replace(self, **changes)
 
-    def _quiet(self, **changes: Any) -> Self:
-        """A copy for an inner run, which keeps no records and shows no progress."""
-        return self.replace(**{"history": False, "iterates": False, "progress": False, **changes})
-
-    def _select(self, rows: Tensor) -> Self:
+    def select_rows(self, rows: Tensor) -> Self:
+        """Return the problems where the mask ``rows`` is true, as a flat batch."""
         x0 = None if self.x0 is None else self.x0[rows]
         y = self.y[rows]
-        return self.replace(y=y, A=self.A._select(rows), x0=x0, batch=(len(y),))
+        return self.replace(y=y, A=select_maps(self.A, rows), x0=x0, batch=(len(y),))
 
 
 @dataclass(frozen=True)
@@ -89,23 +98,22 @@ class State:
         """Return a copy with these fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def tensor_fields(self) -> dict[str, Tensor]:
+        """Return the fields that hold tensors."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        return self.replace(**{name: change(value) for name, value in self._tensors().items()})
+    def map_tensors(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Return a copy in which ``change`` has acted on each tensor."""
+        return self.replace(**{name: change(value) for name, value in self.tensor_fields().items()})
 
-    def _select(self, rows: Tensor) -> Self:
-        return self._map(lambda value: value[rows])
-
-    def _where(self, keep: Tensor, other: "State") -> Self:
+    def keep_where(self, keep: Tensor, other: "State") -> Self:
         """Keep this state for the problems where ``keep``, and take ``other`` for the rest."""
-        theirs = other._tensors()
-        changed = {name: ours for name, ours in self._tensors().items() if theirs.get(name, ours) is not ours}
+        theirs = other.tensor_fields()
+        changed = {name: ours for name, ours in self.tensor_fields().items() if theirs.get(name, ours) is not ours}
         return self.replace(**{k: torch.where(along(keep, v), v, theirs[k]) for k, v in changed.items()})
 
-    def _put(self, rows: Tensor, part: "State") -> Self:
+    def put_rows(self, rows: Tensor, part: "State") -> Self:
         """Write the state of some problems back among the others."""
-        theirs = part._tensors()
-        return self.replace(**{k: v.index_put((rows,), theirs[k]) for k, v in self._tensors().items()})
+        theirs = part.tensor_fields()
+        return self.replace(**{k: v.index_put((rows,), theirs[k]) for k, v in self.tensor_fields().items()})

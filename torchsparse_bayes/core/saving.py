@@ -1,5 +1,6 @@
 """One safetensors file per module: its tensors, and in the metadata a description of how to build it."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -12,8 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._part import Part
-from .._version import __version__
+from ..base.part import Part, argument_names, definer, holds
+from ..base.registry import class_named, name_of
+from ..base.version import __version__
+from .algorithm import Algorithm
 from .layer import Plan
 
 FORMAT = "torchsparse_bayes"
@@ -22,6 +25,8 @@ FORMAT_VERSION = 1
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a solver, net, prior, penalty or operator to ``path``. A failure leaves an existing file whole.
+
+    Classes of your own need :func:`register`.
 
     >>> import tempfile, torchsparse_bayes as tsb
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -131,15 +136,18 @@ class _Writer:
             return [self.describe(item) for item in value]
         if isinstance(value, Tensor):
             return self._tensor(value)
+        if type(value) is dict and all(isinstance(key, str) for key in value):
+            return {"dict": {key: self.describe(item) for key, item in value.items()}}
         if isinstance(value, Plan):
             return {"plan": {name: self.describe(item) for name, item in dataclasses.asdict(value).items()}}
-        name = type(value).__name__
-        if Part._library.get(name) is not type(value):
+        name, title = name_of(type(value)), type(value).__name__
+        if name is None:
             raise TypeError(
-                f"tsb.save writes only this library's classes, and {name} is not one. Save module.state_dict() with "
-                "torch.save, and load it into a module that you build the same way."
+                f"tsb.save writes only registered classes, and {title} is not one. Decorate it with @tsb.register; or "
+                "save module.state_dict() with torch.save, and load it into a module that you build the same way."
             )
-        arguments = {key: self.describe(item) for key, item in value._arguments().items()}
+        _check_config(value)
+        arguments = {key: self.describe(item) for key, item in type(value).config(value).items()}
         return {"class": name, "arguments": arguments, "training": value.training}
 
     def _tensor(self, value: Tensor) -> dict[str, Any]:
@@ -150,6 +158,21 @@ class _Writer:
             self.tensors[str(index)] = torch.view_as_real(data) if data.is_complex() else data
         kind = "buffer" if not isinstance(value, nn.Parameter) else "parameter" if value.requires_grad else "frozen"
         return {"tensor": str(index), "kind": kind, "is_complex": value.is_complex()}
+
+
+def _check_config(part: Part) -> None:
+    """Refuse now what could not be loaded later."""
+    kind, config = type(part), type(part).config(part)
+    lost = [name for name in argument_names(kind) if not holds(part, name)]
+    if lost and definer(kind, "config") in (Part, Algorithm):
+        raise TypeError(
+            f"{kind.__name__} cannot be saved: keep {lost} in attributes of those names, or define config()."
+        )
+    try:
+        with torch.random.fork_rng([]), contextlib.suppress(ValueError):  # values are for `load` to judge
+            kind(**config)
+    except TypeError as error:
+        raise TypeError(f"{kind.__name__} cannot be rebuilt from its config(), {list(config)}: {error}") from error
 
 
 class _Reader:
@@ -166,6 +189,8 @@ class _Reader:
             return entry
         if "complex" in entry:
             return complex(*entry["complex"])
+        if "dict" in entry:
+            return {key: self.build(item) for key, item in entry["dict"].items()}
         if "plan" in entry:
             return Plan(**{name: self.build(item) for name, item in entry["plan"].items()})
         if "tensor" in entry:
@@ -175,8 +200,13 @@ class _Reader:
                 wrapped = data if entry["kind"] == "buffer" else nn.Parameter(data, entry["kind"] == "parameter")
                 self.built[entry["tensor"]] = wrapped
             return self.built[entry["tensor"]]
-        if entry["class"] not in Part._library:
-            raise ValueError(f"{self.path} holds a {entry['class']}, which is newer than this release; upgrade it.")
-        module = Part._library[entry["class"]](**{name: self.build(item) for name, item in entry["arguments"].items()})
+        kind = class_named(entry["class"])
+        if kind is None:
+            raise ValueError(
+                f"{self.path} holds a {entry['class']}, which is not registered. Import the module that defines it "
+                "with @tsb.register, or build the net yourself and load a state_dict. If it is one of this library's "
+                "classes, it is newer than this release; upgrade."
+            )
+        module = kind(**{name: self.build(item) for name, item in entry["arguments"].items()})
         module.training = entry["training"]
         return module

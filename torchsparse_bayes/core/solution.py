@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import dtype_name
+from ..base.tensors import dtype_name
 
 
 class Status(enum.IntEnum):
@@ -46,10 +46,11 @@ class Solution:
     Attributes:
         x: ``[..., N]``.
         status: ``[...]``, a :class:`Status` per problem.
-        n_iter: ``[...]``, the steps taken.
+        n_iter: ``[...]``, the steps of the run that gave x.
+        total_iter: ``[...]``, the steps of all stages, such as starts and restarts.
         measure: ``[...]``, the final value that is compared with ``tol``.
         objective: ``[...]``, or None if the solver has none.
-        backend: "torch" or "compiled", whichever ran.
+        backend: "torch", "compiled" or "triton", whichever ran.
         history: ``[K, ...]``, the objective (or else the measure) after each step, if asked for.
         iterates: ``[K, ..., N]``, x after each step, if asked for. A problem that has stopped repeats its last.
 
@@ -68,6 +69,7 @@ class Solution:
     history: Tensor | None = None
     iterates: Tensor | None = None
     extras: dict[str, Any] = field(default_factory=dict)
+    total_iter: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
@@ -85,7 +87,8 @@ class Solution:
         if self.status.numel() and not self.x.is_meta:
             parts += [f"{count} {status.name}" for status, count in _tally(self.status).items()]
             parts += [f"n_iter<={int(self.n_iter.max())}", f"measure<={float(self.measure.max()):.2g}"]
-        return f"Solution({', '.join([*parts, f'backend={self.backend}', *self.extras])})"
+        parts += [f"backend={self.backend}", *(name for name in self.extras if not name.startswith("_"))]
+        return f"Solution({', '.join(parts)})"
 
 
 def _tally(status: Tensor) -> dict[Status, int]:

@@ -2,24 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count, check_shape, require
-from .._part import Part
-from .._tensors import like
+from ..base.checks import check_choice, check_count, check_shape, require
+from ..base.part import Part, device_of
+from ..base.tensors import like
 from ..operators import Operator
 from ..operators.base import as_matrix
+from .algorithm import Algorithm
 from .bound import Bound
 from .call import call
 from .layer import GROUPS, Knob, Layer, Plan
 from .problem import Problem
 from .solution import Solution
-
-if TYPE_CHECKING:
-    from .solver import Solver
 
 DEFAULT_LEARN = ("threshold", "step")
 
@@ -29,14 +27,12 @@ def make_plan(
 ) -> Plan:
     """Check the arguments of ``unroll``."""
     learn = (learn,) if isinstance(learn, str) else tuple(learn)
-    for group in learn:
-        check_choice("Each name in learn", group, GROUPS)
     check_choice("init", init, ("auto", "exact"))
     shape, is_complex = None, False
     if A is not None:
         A = A if isinstance(A, Operator) else as_matrix(A, "A")
         shape = tuple(A.shape[-2:])
-        is_complex = any(dtype.is_complex for dtype in (A._dtypes() if isinstance(A, Operator) else [A.dtype]))
+        is_complex = any(dtype.is_complex for dtype in (A.promoted_dtypes() if isinstance(A, Operator) else [A.dtype]))
     if signal_shape is not None:
         signal_shape = check_shape("signal_shape", signal_shape)
         if shape is not None:
@@ -58,17 +54,18 @@ class Unrolled(Part):
     tensor([1., 1., 1., 1.])
     """
 
-    def __init__(self, solver: "Solver", plan: Plan) -> None:
+    def __init__(self, solver: Algorithm, plan: Plan) -> None:
         super().__init__()
         self.solver, self.plan = solver, plan
-        self._knobs = {name: knob for name, knob in solver.knobs(plan).items() if sum(knob.skip) < plan.n_layers}
+        self.knobs = {name: knob for name, knob in solver.knobs(plan).items() if sum(knob.skip) < plan.n_layers}
         offered = {knob.group for knob in solver.knobs(plan).values()}
         offered |= {"prior"} if "prior_per_coefficient" in offered else set()
         for group in plan.learn:
+            check_choice("Each name in learn", group, [*GROUPS, *sorted(offered - set(GROUPS))])
             if group not in offered and plan.learn != DEFAULT_LEARN:
                 raise ValueError(f"{type(solver).__name__} has nothing to learn under {group!r}; drop it from learn.")
-        device = solver._device()
-        for name, knob in self._knobs.items():
+        device = device_of(solver)
+        for name, knob in self.knobs.items():
             count = 1 if knob.shared else plan.n_layers - sum(knob.skip)
             # Saved beside the parameters, so that a trained net outlives a change of defaults.
             initial = torch.tensor(knob.initial, device=device).expand(count).clone()
@@ -83,10 +80,13 @@ class Unrolled(Part):
 
     def forward(self, y: Any, A: Any, **keywords: Any) -> Tensor:
         """Return x. It takes the keywords of :meth:`solve`."""
-        return self.solve(y, A, _brief=True, **keywords).x
+        return self._solve(y, A, True, keywords)
 
     def solve(self, y: Any, A: Any, **keywords: Any) -> Solution:
         """As :meth:`Solver.solve`, except that the net always backpropagates through all its layers."""
+        return self._solve(y, A, False, keywords)
+
+    def _solve(self, y: Any, A: Any, brief: bool, keywords: dict[str, Any]) -> Any:
         for name, allowed in (("max_iter", (self.n_layers,)), ("tol", (0,)), ("gradient", ("auto", "backprop"))):
             if name in keywords and keywords[name] not in allowed:
                 raise ValueError(
@@ -94,7 +94,7 @@ class Unrolled(Part):
                 )
         if keywords.get("backend") == "compiled":
             raise ValueError("backend='compiled' is for the fixed solver; a net takes 'auto' or 'torch'.")
-        return call(self.solver, y, A, _net=(self.plan, self._layers, self.training), **keywords)
+        return call(self.solver, y, A, brief, (self.plan, self._layers, self.training), **keywords)
 
     def bind(self, A: Any) -> Bound:
         """Return a module that takes y alone. ``A`` may be an ``nn.Parameter``, and is then trained with it."""
@@ -107,9 +107,10 @@ class Unrolled(Part):
         as ``prior_prob``, are offsets: of a probability's log odds, of the logarithm of a positive value, or of a mean
         in units of the prior's deviation.
         """
-        return {name: self._values(name, knob).detach() for name, knob in self._knobs.items()}
+        return {name: self.knob_values(name, knob).detach() for name, knob in self.knobs.items()}
 
-    def _values(self, name: str, knob: Knob, reference: Tensor | None = None) -> Tensor:
+    def knob_values(self, name: str, knob: Knob, reference: Tensor | None = None) -> Tensor:
+        """One entry of ``layer_values``, with its gradient."""
         initial, raw = getattr(self, f"initial_{name}"), getattr(self, f"raw_{name}", None)
         reference = initial if reference is None else reference
         initial = like(initial, reference).reshape(-1, *[1] * len(knob.shape))
@@ -122,15 +123,15 @@ class Unrolled(Part):
     def _layers(self, problem: Problem) -> list[Layer]:
         self._check_fits(problem)
         values: list[dict[str, Tensor]] = [{} for _ in range(self.n_layers)]
-        for name, knob in self._knobs.items():
-            rows = self._values(name, knob, problem.y).unbind()
+        for name, knob in self.knobs.items():
+            rows = self.knob_values(name, knob, problem.y).unbind()
             for row, index in enumerate(range(knob.skip[0], self.n_layers - knob.skip[1])):
                 values[index][name] = rows[0 if knob.shared else row]
         return [Layer(index, layer) for index, layer in enumerate(values)]
 
     def _check_fits(self, problem: Problem) -> None:
         plan, shape = self.plan, tuple(problem.A.shape[-2:])
-        for name in self._knobs:
+        for name in self.knobs:
             device = getattr(self, f"initial_{name}").device
             if device != problem.y.device:
                 raise ValueError(f"y is on {problem.y.device} but the net is on {device}; move it with .to(device).")

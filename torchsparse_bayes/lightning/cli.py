@@ -13,7 +13,7 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from .._extras import HOW, available
+from ..base.extras import HOW, available
 from ..core.saving import save
 from .data.base import InverseData
 from .recipe import Recipe, Rival

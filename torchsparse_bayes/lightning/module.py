@@ -8,11 +8,13 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from .._checks import check_choice, require
-from .._tensors import abs2
+from ..base.checks import check_choice, require
+from ..base.tensors import abs2
+from ..core import Layer
 from ..core.bound import Bound
-from ..core.layer import Layer
 from ..operators import Dense, Operator
+from ..operators.base import around
+from ..operators.views import dtype_and_device
 from ..solvers.ccm.ccm import CCM
 from .data.base import stream
 from .trial import Trial, figure, held_out_trial, peak_trial, truth_trial
@@ -89,7 +91,7 @@ class UnrolledModule(LightningModule):
             raise ValueError("loss='held_out' takes rows out of A, so it cannot train a net that learns matrices.")
         if self.fit_prior and not any(name.startswith("raw_prior_") for name, _ in inner.named_parameters()):
             raise ValueError("fit_prior needs a CCM or VAMP net that was unrolled with 'prior' in learn.")
-        if self.fit_prior and (inner.solver.prior is None or not inner.solver.prior._defines("log_prob")):
+        if self.fit_prior and (inner.solver.prior is None or not inner.solver.prior.defines("log_prob")):
             raise ValueError("fit_prior needs a solver that was given a prior with log_prob.")
         if self.loss == "objective" and isinstance(getattr(inner, "solver", None), CCM):
             raise ValueError(
@@ -105,9 +107,9 @@ class UnrolledModule(LightningModule):
     def forward(self, y: Tensor) -> Tensor:
         return self.layer(y)
 
-    def _trial(self, batch: Any, number: int, hide: bool) -> Trial:
+    def trial(self, batch: Any, number: int, hide: bool) -> Trial:
         y, x = _unpack(batch)
-        A = self.layer.A if isinstance(self.layer.A, Operator) else Dense._around(self.layer.A)
+        A = self.layer.A if isinstance(self.layer.A, Operator) else around(self.layer.A)
         if self.loss == "peak":
             return peak_trial(y, A)
         if hide or x is None:
@@ -140,8 +142,8 @@ class UnrolledModule(LightningModule):
         if x is None:
             raise ValueError("fit_prior needs batches (y, x), but these hold y alone; turn it off.")
         net = self.layer.solver
-        offsets = {name: net._values(name, knob, x)[0] for name, knob in net._knobs.items() if knob.shared}
-        return -Layer(values=offsets)._prior(net.solver.prior, x).log_prob(x).mean()
+        offsets = {name: net.knob_values(name, knob, x)[0] for name, knob in net.knobs.items() if knob.shared}
+        return -Layer(values=offsets).prior(net.solver.prior, x).log_prob(x).mean()
 
     def _loss(self, batch: Any) -> Tensor:
         (y, x), depth = _unpack(batch), self._depth()
@@ -153,7 +155,7 @@ class UnrolledModule(LightningModule):
         if x is None and self.loss not in ("held_out", "peak"):
             raise ValueError(f"loss={self.loss!r} needs batches (y, x), but these hold y alone; use loss='held_out'.")
         number = self.global_step * (self._trainer.world_size if self._trainer else 1) + self.global_rank
-        trial = self._trial(batch, number, hide=self.loss == "held_out")
+        trial = self.trial(batch, number, hide=self.loss == "held_out")
         if self.loss == "all_layers" or depth:
             layers = self.layer.solver.solve(trial.y, trial.A, iterates=True).iterates[: depth or None]
             estimate = layers[-1]
@@ -184,7 +186,7 @@ class UnrolledModule(LightningModule):
         )
 
     def validation_step(self, batch: Any, index: int) -> None:
-        trial = self._trial(batch, index, hide=False)
+        trial = self.trial(batch, index, hide=False)
         self._metric = trial.metric
         self._sums += trial.sums(self.layer.solver(trial.y, trial.A) if trial.x is None else self(trial.y))
 
@@ -226,7 +228,7 @@ def check_same_map(net: Bound, A: Any) -> None:
     if same:
         probe = torch.randn(own.shape[-1], generator=stream(0, "rows"))
         with torch.no_grad():
-            ours, theirs = (map(probe.to(map._dtype_and_device()[1])).cpu() for map in (own, other))
+            ours, theirs = (map(probe.to(dtype_and_device(map)[1])).cpu() for map in (own, other))
         same = bool((ours - theirs).norm() <= 1e-3 * ours.norm())
     if not same:
         raise ValueError(f"This {type(net).__name__} is bound to another A than the one given; build it from data.A.")

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from .._tensors import abs2, nonzero
-from ..core.solver import Solver
+from ..base.tensors import abs2, nonzero
+from ..core import Solver
+from ..operators.base import dense
 from ..penalties import Group, Penalty
 from ..solvers.ccm.ccm import CCM
 from ..solvers.learned.alista import ALISTA
@@ -67,7 +68,7 @@ class Recipe(UnrolledModule):
         else:
             solver = solver or _default_solver(data)
             solver = _grouped(solver, data) if grouped else solver
-            shape = data._signal_shape or data.A.shape[-1]
+            shape = data.shape_of_signal or data.A.shape[-1]
             net = solver.unroll(n_layers, learn=learn, tied=tied, init=init, A=data.A, signal_shape=shape)
             name = f"unrolled {type(solver).__name__}"
         super().__init__(net, data.A, loss=loss, lr=lr, schedule=schedule, held_out=held_out, fit_prior=fit_prior)
@@ -75,7 +76,7 @@ class Recipe(UnrolledModule):
         self.rivals: dict[str, Any] = {} if solver is None else {f"{type(solver).__name__}, fixed": solver}
         self.rivals[f"{name}, untrained"] = copy.deepcopy(net)
         self.name, self.n_layers = f"{name}, trained", n_layers
-        if isinstance(solver, EMSBL) and "prior_per_coefficient" in learn and data._has_truth:
+        if isinstance(solver, EMSBL) and "prior_per_coefficient" in learn and data.has_truth:
             _start_variances(net, data)
 
     @property
@@ -113,9 +114,9 @@ class Rival:
 
 
 def _default_solver(data: InverseData) -> Solver:
-    if not data._has_truth:
+    if not data.has_truth:
         return CCM(tol=1e-4, max_iter=300)
-    return CCM(data._prior(), noise_std=data._noise_level(), tol=1e-4, max_iter=300)
+    return CCM(data.fitted_prior(), noise_std=data.noise_level(), tol=1e-4, max_iter=300)
 
 
 def _grouped(solver: Solver, data: InverseData) -> Solver:
@@ -128,8 +129,8 @@ def _grouped(solver: Solver, data: InverseData) -> Solver:
 
 def _start_variances(net: Any, data: InverseData) -> None:
     """Start at the training signals' variances, which span more decades than a short run would cover."""
-    power = abs2(data._sample[1]).mean(0) * data._source._dense("EMSBL")._column_norms().square()
+    power = abs2(data.training_sample[1]).mean(0) * dense(data.cpu_operator, "EMSBL").column_norms().square()
     logs = nonzero(power.clamp(min=1e-8 * power.max())).log()
-    bound = torch.tensor(net._knobs["variance"].limit).log()
+    bound = torch.tensor(net.knobs["variance"].limit).log()
     with torch.no_grad():
         net.raw_variance.copy_(bound * ((logs - logs.mean()) / bound).clamp(-0.99, 0.99).atanh())

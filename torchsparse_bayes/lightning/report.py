@@ -16,10 +16,12 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .. import metrics, plot
-from .._extras import available
+from ..base.extras import available
+from ..core import Status
 from ..core.bound import Bound
-from ..core.solution import Solution, Status
+from ..core.solution import Solution
 from ..core.unrolled import Unrolled
+from ..operators.views import dtype_and_device
 from .data.base import InverseData
 from .module import check_same_map
 from .trial import Trial
@@ -112,9 +114,9 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
     if not isinstance(solvers, Mapping):
         raise TypeError(f'solvers must map names to solvers, as in {{"lasso": tsb.Lasso(0.1)}}; got {solvers!r}.')
     device = device_of(data, device)
-    trial, first = data._trial("test", None, device), data._trial("test", 2, device)
+    trial, first = data.trial("test", None, device), data.trial("test", 2, device)
     x, report = trial.x, Report(metric=trial.metric)
-    truth = None if x is None else data._picture(x.cpu())
+    truth = None if x is None else data.as_picture(x.cpu())
     if truth is not None:
         report.pictures["truth"] = truth
     for name, given in tqdm(solvers.items(), "Comparing", disable=not progress):
@@ -132,7 +134,7 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
                 # A net's parameters are offsets that start at zero.
                 "trained": any(bool(parameter.any()) for parameter in solver.parameters()),
                 "nmse_db": math.nan,
-                "psnr_db": math.nan if x is None else float(metrics.psnr_db(solution.x, x, peak=data._peak())),
+                "psnr_db": math.nan if x is None else float(metrics.psnr_db(solution.x, x, peak=data.peak_value())),
                 trial.metric: trial.score(solution.x),
                 "seconds_per_signal": seconds / len(trial.y),
                 "parameters": sum(parameter.numel() for parameter in solver.parameters()),
@@ -143,7 +145,7 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
         if isinstance(solver.solver if isinstance(solver, Bound) else solver, Unrolled):
             layers: Any = trial.run(solver, iterates=True).iterates
             report.by_layer[name] = [trial.score(layer) for layer in layers]
-        if truth is not None and (picture := data._picture(solution.x.cpu())) is not None:
+        if truth is not None and (picture := data.as_picture(solution.x.cpu())) is not None:
             report.pictures[f"{name}: {float(metrics.psnr_db(picture, truth)):.1f} dB"] = picture
     return report
 
@@ -151,7 +153,7 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
 def device_of(data: InverseData, device: Any) -> torch.device:
     """``device``, or else that of the data's Trainer, or else that of A."""
     if device is None:
-        device = data.trainer.strategy.root_device if data.trainer else data.A._dtype_and_device()[1]
+        device = data.trainer.strategy.root_device if data.trainer else dtype_and_device(data.A)[1]
     return torch.empty(0, device=device).device  # with its index, as tensors give it
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..core.solver import Solver
+from ..core import Solver
 from ..penalties import L1, Group
 from ..priors import BesselK
 from ..solvers.classical.bpdn import BPDN
@@ -20,10 +20,10 @@ from ..solvers.reweighted.iaa import IAA
 from ..solvers.reweighted.slim import SLIM
 from ..solvers.sbl.em import EMSBL
 from ..solvers.sbl.fast import FastSBL
-from ._tuning import best_of, changed, error_of, search
 from .data.base import InverseData
 from .report import device_of
 from .trial import Trial
+from .tuning import best_of, changed, error_of, search
 
 _TUNING_SIZE = 256
 _MOST_DENSE = 2**24  # entries of A, above which only solvers that apply it are run
@@ -48,7 +48,7 @@ def baselines(
     >>> list(tsb.lightning.baselines(data, tsb.Lasso(0.1), 4))[-3:]
     ['support oracle', 'Lasso, fixed, 4 steps', 'Lasso, fixed']
     """
-    trial = data._trial("validation", _TUNING_SIZE, device_of(data, device))
+    trial = data.trial("validation", _TUNING_SIZE, device_of(data, device))
     found = {} if trial.metric == "peak_db" else _classical(data, trial, solver)
     if solver is None:
         return found
@@ -60,14 +60,14 @@ def baselines(
         if trial.metric == "peak_db":
             found[f"{name}, fixed, {2 * n_layers} steps"] = at_depth(solver, 2 * n_layers, trial)
     # Converged runs are slow, so they are tuned on fewer signals, and in their penalty alone.
-    few = data._trial("validation", _TUNING_SIZE // 4, trial.y.device)
+    few = data.trial("validation", _TUNING_SIZE // 4, trial.y.device)
     return found | {f"{name}, fixed": search(best_of(starts, few), few, _PENALTY, _MOST_TRIES // 5)}
 
 
 def at_depth(solver: Solver, n_layers: int, trial: Trial) -> Solver:
     """The best ``solver`` of exactly ``n_layers`` steps that a search of its numbers finds."""
     # MAP-MM's other starts take steps that are not counted.
-    solver = changed(solver, tol=0, max_iter=n_layers, **({"_start": "zero"} if isinstance(solver, MAPMM) else {}))
+    solver = changed(solver, tol=0, max_iter=n_layers, **({"start_from": "zero"} if isinstance(solver, MAPMM) else {}))
     if isinstance(solver, EMSBL):
         # Scaling cannot move a concentration of zero.
         priors = [solver.prior, *(BesselK(concentration, 0.0) for concentration in (0.5, 0.8))]
@@ -78,8 +78,8 @@ def at_depth(solver: Solver, n_layers: int, trial: Trial) -> Solver:
 
 def lmmse(data: InverseData) -> Solver:
     """The best linear estimate, from the training signals' mean and full covariance."""
-    x = data._sample[1]
-    return LMMSE(noise_std=data._noise_level(), mean=x.mean(0), covariance=torch.cov(x.T).reshape(len(x.T), -1))
+    x = data.training_sample[1]
+    return LMMSE(noise_std=data.noise_level(), mean=x.mean(0), covariance=torch.cov(x.T).reshape(len(x.T), -1))
 
 
 def _classical(data: InverseData, trial: Trial, solver: Solver | None) -> dict[str, Solver]:
@@ -87,15 +87,15 @@ def _classical(data: InverseData, trial: Trial, solver: Solver | None) -> dict[s
     top = float(trial.A.adjoint(trial.y).abs().amax(-1).median())
     lams = [top * 0.6**k for k in range(2, 24)]
     found = {"lasso": best_of(map(Lasso, lams), trial)}
-    if data._has_truth:
-        spread = data._sample[1].std(0)
+    if data.has_truth:
+        spread = data.training_sample[1].std(0)
         weights = torch.where(spread > 0, spread.mean() / spread, 1)
         found["weighted lasso"] = best_of((Lasso(lam * weights) for lam in lams), trial)
     if isinstance(solver, GIST) and isinstance(solver.penalty, Group):
         groups = solver.penalty.groups
         found["group lasso"] = best_of((ProximalGradient(Group(L1(lam), groups), **_SETTLED) for lam in lams), trial)
-    if isinstance(solver, MAPMM) and data._has_truth:
-        radius = data._noise_level() * m**0.5
+    if isinstance(solver, MAPMM) and data.has_truth:
+        radius = data.noise_level() * m**0.5
         found["BPDN"] = best_of((BPDN(share * radius, **_SETTLED) for share in (0.5, 0.75, 1.0)), trial)
     if n * max(m, n) > _MOST_DENSE:
         return found
@@ -104,15 +104,15 @@ def _classical(data: InverseData, trial: Trial, solver: Solver | None) -> dict[s
     if isinstance(solver, GIST):
         found["IAA"] = IAA(tol=0, max_iter=15)
         found["SLIM"] = best_of((SLIM(q, tol=0, max_iter=15) for q in (0.1, 1)), trial)
-    if isinstance(solver, EMSBL) and (not data._has_truth or data._is_sparse()):
+    if isinstance(solver, EMSBL) and (not data.has_truth or data.is_sparse()):
         found["FastSBL"] = search(FastSBL(noise_std=solver.noise_std), trial, ("noise_std",), _MOST_TRIES // 5)
-    if not data._has_truth:
+    if not data.has_truth:
         return found
     found["LMMSE"] = lmmse(data)
-    if data._is_sparse():  # these two mean something only for signals that are truly sparse
-        found |= {"VAMP": VAMP(data._prior(), noise_std=data._noise_level()), "support oracle": SupportOracle()}
+    if data.is_sparse():  # these two mean something only for signals that are truly sparse
+        found |= {"VAMP": VAMP(data.fitted_prior(), noise_std=data.noise_level()), "support oracle": SupportOracle()}
     return found
 
 
 def _start_of(solver: Solver) -> dict[str, Any]:
-    return {"_start": solver._start} if isinstance(solver, MAPMM) else {}
+    return {"start_from": solver.start_from} if isinstance(solver, MAPMM) else {}

@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import require
-from .._tensors import abs2, nonzero
+from ..base.checks import require
+from ..base.registry import register
+from ..base.tensors import abs2, nonzero
 from ..core.bound import Bound
 from ..core.solution import ConvergenceWarning, Solution
 from ..operators import Dense, Operator
+from ..operators.base import dense, is_small
 from ..solvers.classical.oracle import SupportOracle
 
 
@@ -74,7 +76,7 @@ def held_out_trial(y: Tensor, A: Operator, share: float, generator: torch.Genera
     require(m > 1, "The number of rows of A", m, "at least 2, to hold some out")
     count = min(max(round(share * m), 1), m - 1)
     hidden, seen = torch.randperm(m, generator=generator).to(y.device).split([count, m - count])
-    rest = Dense(A._dense().matrix[..., seen, :]) if A._is_small() else _Rows(seen, m) @ A
+    rest = Dense(dense(A).matrix[..., seen, :]) if is_small(A) else _Rows(seen, m) @ A
     return Trial(y[..., seen], rest, "held_out_db", lambda estimate: _errors(A(estimate)[..., hidden], y[..., hidden]))
 
 
@@ -93,6 +95,7 @@ def _errors(estimate: Tensor, truth: Tensor) -> Tensor:
     return torch.stack([abs2(estimate - truth).sum(), abs2(truth).sum()])
 
 
+@register(trusted=True)
 class _Rows(Operator):
     """Keep some entries."""
 

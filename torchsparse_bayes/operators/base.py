@@ -1,20 +1,25 @@
 """The operator interface, with the operators that it needs itself: a matrix, a product and an adjoint."""
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .. import _linalg
-from .._checks import broadcast
-from .._random import scrambled
-from .._tensors import abs2, as_tensor, nonzero, norm, real_dtype, safe_sqrt
-from ._views import Viewed
+from ..base import linalg
+from ..base.checks import broadcast, require
+from ..base.part import altered, definer, yielding
+from ..base.random import scrambled
+from ..base.tensors import abs2, as_tensor, is_inexact, like, nonzero, norm, real_dtype, safe_sqrt, working_dtype
+from .views import View, Viewed, ability, cached, dtype_and_device, is_lasting, view_of
 
-_MAX_ENTRIES = 2**27  # the largest matrix that we build for the user: 512 MB in float32
-_SMALL_ENTRIES = 2**18  # below this, building the matrix is cheaper than iterating with the operator
+MAX_ENTRIES = 2**27  # the largest matrix that we build for the user: 512 MB in float32
+SMALL_ENTRIES = 2**18  # below this, building the matrix is cheaper than iterating with the operator
+_BLOCK_ENTRIES = 2**22  # in the unit vectors that are mapped at once
 _MAX_EIGEN = 1500  # the largest side whose exact norm is cheaper than power iteration
+_DERIVED = ("norm", "column_norms", "columns", "gram", "ridge_solve", "to_dense")
+_STRUCTURE = ("orthonormal_rows", "orthonormal_columns")
 
 
 class Operator(Viewed):
@@ -25,19 +30,32 @@ class Operator(Viewed):
     problem's dtype. Set ``is_complex`` if it makes complex values without holding any. A solve tries it first, and
     warns of a wrong adjoint or of mixed problems; ``validate=False`` skips that.
 
+    The other methods are derived from those two; override any that your operator's structure makes cheaper. Setting
+    ``orthonormal_rows`` (A A^H = I) or ``orthonormal_columns`` (A^H A = I) makes the norm and the ridge solve exact.
+
     >>> import torch, torchsparse_bayes as tsb
     >>> class RunningSum(tsb.operators.Operator):
     ...     shape = (3, 3)
     ...     def forward(self, x): return x.cumsum(-1)
     ...     def adjoint(self, r): return r.flip(-1).cumsum(-1).flip(-1)
-    >>> RunningSum().to_dense()
-    tensor([[1., 0., 0.],
-            [1., 1., 0.],
+    >>> RunningSum().gram()
+    tensor([[3., 2., 1.],
+            [2., 2., 1.],
             [1., 1., 1.]])
     """
 
     shape: tuple[int, ...]
-    is_complex: ClassVar[bool] = False
+    is_complex: bool = False
+    orthonormal_rows: bool = False
+    orthonormal_columns: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # What a base class knew of its own map is wrong for a subclass that changes the map.
+        for name in (*_DERIVED, *_STRUCTURE):
+            owner = definer(cls, name)
+            if getattr(owner, "forward", Operator.forward) not in (cls.forward, Operator.forward):
+                setattr(cls, name, getattr(Operator, name))
 
     def forward(self, x: Tensor) -> Tensor:
         """Return A x."""
@@ -60,76 +78,65 @@ class Operator(Viewed):
 
     __array_ufunc__ = None  # makes NumPy leave `array @ operator` to __rmatmul__
 
-    def to_dense(self) -> Tensor:
-        """Return the matrix ``[..., M, N]``."""
-        return self._dense().matrix.clone()
-
+    @ability
     def norm(self) -> Tensor:
         """Return the spectral norm, of the batch's shape. For a large operator it is an estimate, rounded up."""
-        view = self._view()
-        return view._cached("norm", view._norm)
+        if self.orthonormal_rows or self.orthonormal_columns:
+            return _ones(self, self.shape[:-2])
+        small = is_small(self) and math.prod(self.shape) <= MAX_ENTRIES
+        return dense(self).norm() if small else power_iteration(self)
 
-    def _norm(self) -> Tensor:
-        if self._is_small() and math.prod(self.shape) <= _MAX_ENTRIES:
-            return self._dense().norm()
-        return self._power_iteration()
-
-    def _probe(self) -> Tensor:
-        """A fixed signal with a share of every direction."""
-        dtype, device = self._dtype_and_device()
-        return scrambled(self.shape[-1], device).to(real_dtype(dtype)).cos().to(dtype)
-
-    def _power_iteration(self) -> Tensor:
-        v = self._probe()
-        for _ in range(50):
-            image = self.forward(v / nonzero(norm(v)))
-            v = self.adjoint(image / nonzero(norm(image)))
-        return 1.02 * norm(v).squeeze(-1)
-
-    def _ridge(self, r: Tensor, ridge: Tensor, *, stop_early: bool = True) -> Tensor:
-        """Minimise |r - A x|^2 + ridge |x|^2, for ``ridge`` ``[..., 1]``."""
-        if math.prod(self.shape) <= _SMALL_ENTRIES:
-            return self._dense()._ridge(r, ridge)
-        return _linalg.conjugate_gradients(
-            lambda x: self.adjoint(self.forward(x)) + ridge * x,
-            self.adjoint(r),
-            1000 if stop_early else 20,
-            stop_early=stop_early,
-        )[0]
-
-    def _is_small(self) -> bool:
-        """Whether to work on the matrix: it is at hand, or cheaper to build than to do without."""
-        return isinstance(self, Dense) or math.prod(self.shape[-2:]) <= _SMALL_ENTRIES
-
-    def _scaled(self, factors: Tensor) -> "Operator":
-        """This map with its columns multiplied by ``factors`` ``[..., N]``, for one call."""
-        return Composed(self, _Diagonal(factors))._for_call(*self._dtype_and_device())
-
-    def _dense(self, user: str = "to_dense") -> "Dense":
-        """This map as a matrix, for ``user``, who is named if it is too large."""
-        if math.prod(self.shape) > _MAX_ENTRIES:
-            raise ValueError(
-                f"{user} needs A as a matrix, but this {type(self).__name__} has shape {list(self.shape)}, too large "
-                "to build. Use a solver that only applies A, such as Lasso, ProximalGradient or ADMM."
-            )
-        view = self._view()
-        return view._cached("dense", lambda: Dense._around(view._materialise(), view._lasting))
-
-    def _materialise(self) -> Tensor:
-        *batch, m, n = self.shape
-        dtype, device = self._dtype_and_device()
-        units = torch.eye(min(m, n), dtype=dtype, device=device).reshape(-1, *[1] * len(batch), min(m, n))
-        units = units.expand(-1, *batch, -1)
+    @yielding
+    @ability
+    def column_norms(self) -> Tensor:
+        """Return ``[..., N]``. By default this takes ``min(M, N)`` products, a few at a time."""
+        m, n = self.shape[-2:]
+        if self.orthonormal_columns:
+            return _ones(self, (*self.shape[:-2], n))
         if m < n:
-            return self.adjoint(units).conj().movedim(0, -2).resolve_conj().contiguous()
-        return self.forward(units).movedim(0, -1).contiguous()
+            return safe_sqrt(sum(abs2(self.adjoint(units)).sum(0) for units in _units(self, m)))  # type: ignore[arg-type]
+        return torch.cat([norm(self.forward(units))[..., 0] for units in _units(self, n)]).movedim(0, -1)
+
+    @yielding
+    def columns(self, index: Any) -> Tensor:
+        """Return the columns ``index``, which is ``[K]``, or ``[..., K]`` for each problem its own: ``[..., M, K]``."""
+        A = view_of(self)
+        index = _column_index(A, index).movedim(-1, 0).unsqueeze(-1)
+        units = torch.arange(A.shape[-1], device=index.device) == index
+        return A.forward(units.to(dtype_and_device(A)[0])).movedim(0, -1)
+
+    @yielding
+    @ability
+    def gram(self) -> Tensor:
+        """Return ``A^H A``, ``[..., N, N]``."""
+        check_size(self, "gram", (*self.shape[:-2], self.shape[-1], self.shape[-1]))
+        return torch.cat([self.adjoint(self.forward(units)) for units in _units(self, self.shape[-1])]).movedim(0, -1)
+
+    def ridge_solve(self, r: Tensor, ridge: float | Tensor) -> Tensor:
+        """Return the x that minimises ``|r - A x|^2 + ridge |x|^2``; ``ridge`` is a number or ``[..., 1]``.
+
+        By default a small operator is factorised, and a large one takes up to 1000 conjugate-gradient steps.
+        """
+        A, r, ridge = ridge_arguments(self, r, ridge)
+        if A.orthonormal_rows or A.orthonormal_columns:
+            return A.adjoint(r) / (1 + ridge)
+        return dense(A).ridge_solve(r, ridge) if math.prod(A.shape) <= SMALL_ENTRIES else ridge_by_steps(A, r, ridge)
+
+    def to_dense(self) -> Tensor:
+        """Return the matrix ``[..., M, N]``."""
+        A, (m, n) = view_of(self), self.shape[-2:]
+        check_size(A, "to_dense", A.shape)
+        if m < n:
+            return torch.cat([A.adjoint(units) for units in _units(A, m)]).movedim(0, -2).conj_physical().contiguous()
+        return torch.cat([A.forward(units) for units in _units(A, n)]).movedim(0, -1).contiguous()
 
 
 class Dense(Operator):
     """A matrix ``[M, N]``, or one per problem, ``[..., M, N]``.
 
     A constant matrix is copied, and what solvers derive from it (its norm, Gram matrix and factorisations) is kept
-    from call to call. A matrix that is an ``nn.Parameter`` or requires a gradient is shared, and nothing is kept.
+    from call to call, until the copy is replaced or changed. A matrix that is an ``nn.Parameter`` or requires a
+    gradient is shared, and nothing is kept.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> A = tsb.operators.Dense(torch.tensor([[3.0, 0.0, 4.0]]))
@@ -138,75 +145,48 @@ class Dense(Operator):
     """
 
     matrix: Tensor
-    _borrowed = False  # whether the matrix is the caller's, who may change it
 
     def __init__(self, matrix: Any) -> None:
         super().__init__()
-        matrix = as_matrix(matrix, "matrix")
-        self.declare("matrix", kept(matrix), "any", per="batch", event_dims=2)
-
-    @staticmethod
-    def _around(matrix: Tensor, lasting: bool = False) -> "Dense":
-        """A view of ``matrix`` for one call, with no copy and no check."""
-        like = (matrix.dtype, matrix.device)
-        return _EMPTY._replace(matrix=matrix, _borrowed=True, _like=like, _cache={}, _lasting=lasting)
+        self.declare("matrix", kept(as_matrix(matrix, "matrix")), "any", per="batch", event_dims=2)
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return tuple(self.matrix.shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _linalg.apply(self.matrix, as_tensor(x, "x"))
+        return linalg.apply(self.matrix, as_tensor(x, "x"))
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return _linalg.apply_adjoint(self.matrix, as_tensor(r, "r"))
+        return linalg.apply_adjoint(self.matrix, as_tensor(r, "r"))
 
-    def _cast(self, dtype: torch.dtype) -> dict[str, Tensor]:
-        cast = super()._cast(dtype)
-        return cast if "matrix" in cast else cast | {"matrix": self.matrix.to(dtype)}  # integers too
-
-    def _dense(self, user: str = "to_dense") -> "Dense":
-        return self._view()
-
-    def _norm(self) -> Tensor:
+    @ability
+    def norm(self) -> Tensor:
         if min(self.shape[-2:]) > _MAX_EIGEN:
-            return self._power_iteration()
-        return safe_sqrt(_linalg.largest_eigenvalue(_linalg.small_gram(self.matrix)))
+            return power_iteration(self)
+        return safe_sqrt(linalg.largest_eigenvalue(linalg.small_gram(self.matrix)))
 
-    def _squared_singular_values(self) -> Tensor:
-        """In rising order, with a gradient."""
-        return self._cached("squares", lambda: _linalg.squared_singular_values(self.matrix))
+    @ability
+    def column_norms(self) -> Tensor:
+        return safe_sqrt(abs2(self.matrix).sum(-2))
 
-    def _ridge(self, r: Tensor, ridge: Tensor, *, stop_early: bool = True) -> Tensor:
-        return _linalg.ridge_by_svd(self.matrix, self._cached("svd", lambda: _linalg.svd(self.matrix)), r, ridge)
+    def columns(self, index: Any) -> Tensor:
+        return linalg.columns_at(view_of(self).matrix, _column_index(self, index)).mT
 
-    def _scaled(self, factors: Tensor) -> "Dense":
-        return Dense._around(self.matrix * factors.unsqueeze(-2))
+    @ability
+    def gram(self) -> Tensor:
+        return (self.matrix.mT @ self.matrix.conj()).mT  # by columns in memory, as the kernels read it
 
-    def _column_norms(self) -> Tensor:
-        return self._cached("column norms", lambda: safe_sqrt(abs2(self.matrix).sum(-2)))
+    def ridge_solve(self, r: Tensor, ridge: float | Tensor) -> Tensor:
+        A, r, ridge = ridge_arguments(self, r, ridge)
+        return linalg.ridge_by_svd(A.matrix, cached(A, "svd", lambda: linalg.svd(A.matrix)), r, ridge)
 
-    def _n_live(self) -> Tensor:
-        """``[..., 1]``, how many columns are not zero."""
-        return self._cached("live", lambda: (self._column_norms() > 0).sum(-1, keepdim=True))
-
-    def _unit_columns(self) -> "Dense":
-        """This matrix with its non-zero columns scaled to norm one."""
-        return self._cached(
-            "unit", lambda: Dense._around(self.matrix / nonzero(self._column_norms()).unsqueeze(-2), self._lasting)
-        )
-
-    def _columns(self) -> Tensor:
-        """The columns as contiguous rows ``[..., N, M]``, as the kernels read them."""
-        return self._cached("columns", lambda: self.matrix.mT.contiguous())
-
-    def _gram(self) -> Tensor:
-        """``[..., N, N]``; row j is A^H a_j."""
-        return self._cached("gram", lambda: self.matrix.mT @ self.matrix.conj())
+    def to_dense(self) -> Tensor:
+        return view_of(self).matrix.clone()
 
 
 class Composed(Operator):
-    """``left @ right``."""
+    """``left @ right``. Orthonormal rows on the right, or columns on the left, leave the other factor's abilities."""
 
     def __init__(self, left: Operator, right: Operator) -> None:
         super().__init__()
@@ -223,11 +203,37 @@ class Composed(Operator):
         left, right = self.left.shape, self.right.shape
         return (*broadcast("the right operator", right[:-2], left[:-2]), left[-2], right[-1])
 
+    @property
+    def orthonormal_rows(self) -> bool:  # type: ignore[override]
+        return self.left.orthonormal_rows and self.right.orthonormal_rows
+
+    @property
+    def orthonormal_columns(self) -> bool:  # type: ignore[override]
+        return self.left.orthonormal_columns and self.right.orthonormal_columns
+
     def forward(self, x: Tensor) -> Tensor:
         return self.left.forward(self.right.forward(x))
 
     def adjoint(self, r: Tensor) -> Tensor:
         return self.right.adjoint(self.left.adjoint(r))
+
+    @ability
+    def norm(self) -> Tensor:
+        other = self.left if self.right.orthonormal_rows else self.right if self.left.orthonormal_columns else None
+        return super().norm() if other is None else other.norm().expand(self.shape[:-2])
+
+    @ability
+    def column_norms(self) -> Tensor:
+        same = self.left.orthonormal_columns
+        return self.right.column_norms().expand(*self.shape[:-2], -1) if same else super().column_norms()
+
+    def ridge_solve(self, r: Tensor, ridge: float | Tensor) -> Tensor:
+        A, r, ridge = ridge_arguments(self, r, ridge)
+        if A.right.orthonormal_rows:
+            return A.right.adjoint(A.left.ridge_solve(r, ridge))
+        if A.left.orthonormal_columns:
+            return A.right.ridge_solve(A.left.adjoint(r), ridge)
+        return Operator.ridge_solve(A, r, ridge)
 
 
 class Adjoint(Operator):
@@ -236,6 +242,7 @@ class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__()
         self.operator = operator
+        self.orthonormal_rows, self.orthonormal_columns = operator.orthonormal_columns, operator.orthonormal_rows
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -248,23 +255,100 @@ class Adjoint(Operator):
     def adjoint(self, r: Tensor) -> Tensor:
         return self.operator.forward(r)
 
-    def _norm(self) -> Tensor:
+    @ability
+    def norm(self) -> Tensor:
         return self.operator.norm()
 
 
-class _Diagonal(Operator):
-    def __init__(self, entries: Tensor) -> None:
-        super().__init__()
-        self.entries, self.shape = entries, (*entries.shape, entries.shape[-1])
+def holds_matrix(A: Any) -> bool:
+    """Whether the map is the product with ``A.matrix``."""
+    return type(A).forward is Dense.forward
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.entries * x
 
-    def adjoint(self, r: Tensor) -> Tensor:
-        return self.entries.conj() * r
+def is_small(A: Operator) -> bool:
+    """Whether to work on the matrix: it is at hand, or cheaper to build than to do without."""
+    return holds_matrix(A) or math.prod(A.shape[-2:]) <= SMALL_ENTRIES
+
+
+def around(matrix: Tensor, lasting: bool = False) -> Dense:
+    """A view of ``matrix``, with no copy and no check."""
+    return altered(_EMPTY, matrix=matrix, call_view=View(matrix.dtype, matrix.device, lasting, {}))
+
+
+def dense(A: Operator, user: str = "to_dense") -> Dense:
+    """A view of the map as a matrix, built once, for ``user``, who is named if it is too large."""
+    view: Any = view_of(A)
+    if holds_matrix(view):
+        return view
+    check_size(view, user, view.shape)
+    return cached(view, "dense", lambda: around(view.to_dense().to(*dtype_and_device(view)[::-1]), is_lasting(view)))
+
+
+def probe_signal(A: Operator) -> Tensor:
+    """A fixed signal with a share of every direction."""
+    dtype, device = dtype_and_device(A)
+    return scrambled(A.shape[-1], device).to(real_dtype(dtype)).cos().to(dtype)
+
+
+def power_iteration(A: Operator) -> Tensor:
+    """An estimate of the norm, rounded up."""
+    v = probe_signal(A)
+    for _ in range(50):
+        image = A.forward(v / nonzero(norm(v)))
+        v = A.adjoint(image / nonzero(norm(image)))
+    return 1.02 * norm(v).squeeze(-1)
+
+
+def ridge_arguments(A: Any, r: Any, ridge: float | Tensor) -> tuple[Any, Tensor, Tensor]:
+    """What a user gave ``ridge_solve``, in one dtype: a view, r and the ridge."""
+    r = as_tensor(r, "r")
+    if A.call_view is None:
+        dtype = working_dtype(r.dtype, *A.promoted_dtypes())
+        A, r = view_of(A, dtype, r.device), r.to(dtype)
+    return A, r, like(ridge, r)
+
+
+def ridge_by_steps(A: Operator, r: Tensor, ridge: Tensor, n_steps: int | None = None) -> Tensor:
+    """``ridge_solve`` by conjugate gradients: until done, or ``n_steps`` of them with no host read."""
+    return linalg.conjugate_gradients(
+        lambda x: A.adjoint(A.forward(x)) + ridge * x, A.adjoint(r), n_steps or 1000, stop_early=n_steps is None
+    )[0]
+
+
+def check_size(A: Operator, user: str, shape: tuple[int, ...]) -> None:
+    """Refuse to build an array of this shape from A, if it is too large."""
+    if math.prod(shape) > MAX_ENTRIES:
+        raise ValueError(
+            f"{user} needs A as a matrix, but this {type(A).__name__} has shape {list(A.shape)}, too large "
+            "to build. Use a solver that only applies A, such as Lasso, ProximalGradient, ADMM or OMP."
+        )
+
+
+def _ones(A: Operator, shape: tuple[int, ...]) -> Tensor:
+    dtype, device = dtype_and_device(A)
+    return torch.ones(shape, dtype=real_dtype(dtype), device=device)
+
+
+def _units(A: Operator, size: int) -> Iterator[Tensor]:
+    """The unit vectors of this size in blocks ``[count, *batch, size]``."""
+    (dtype, device), batch = dtype_and_device(A), A.shape[:-2]
+    places = torch.arange(size, device=device)
+    for block in places.split(max(_BLOCK_ENTRIES // max(math.prod(batch) * max(A.shape[-2:]), 1), 1)):
+        yield (block.reshape(-1, *[1] * len(batch), 1) == places).to(dtype).expand(-1, *batch, -1)
+
+
+def _column_index(A: Operator, index: Any) -> Tensor:
+    """``index`` as ``[*batch, K]``, counted from zero."""
+    index, n = as_tensor(index, "index").to(dtype_and_device(A)[1]), A.shape[-1]
+    if index.ndim == 0 or index.dtype == torch.bool or (is_inexact(index) and index.numel()):
+        raise ValueError(f"index must list columns as integers [..., K], got {index.dtype} of {list(index.shape)}.")
+    if A.call_view is None:  # a solver's own indices need no check, which would cost a host read
+        require((index >= -n) & (index < n), "index", index, f"a column's number, below {n}")
+    return (index.long() % n).expand(*broadcast("index", index.shape[:-1], A.shape[:-2]), -1)
 
 
 def as_matrix(value: Any, name: str) -> Tensor:
+    """Check that ``value`` is a matrix, or a batch of them."""
     matrix = as_tensor(value, name)
     if matrix.ndim < 2 or 0 in matrix.shape[-2:]:
         raise ValueError(

@@ -7,10 +7,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_shape
-from .._tensors import as_tensor
-from ._signal import unflatten
-from .base import Operator, kept
+from ..base.checks import check_choice, check_shape
+from ..base.part import altered
+from ..base.tensors import abs2, as_tensor, eps, like, nonzero, safe_sqrt, widened
+from .base import Operator, kept, ridge_arguments
+from .signal import unflatten
+from .views import ability, cached
 
 
 class Convolution(Operator):
@@ -73,7 +75,7 @@ class Convolution(Operator):
             padded = torch.nn.functional.pad(self.kernel, [gap for n, k in sides for gap in (0, n - k)])
             return torch.fft.fftn(padded.roll([-offset for offset in self._offsets], self._dims), dim=self._dims)
 
-        return self._cached("response", build)
+        return cached(self, "response", build)
 
     def _filter(self, x: Tensor, response: Tensor, crop: tuple[int, ...]) -> Tensor:
         if x.numel() == 0:  # the FFT refuses an empty batch
@@ -86,5 +88,22 @@ class Convolution(Operator):
             full = torch.fft.irfftn(torch.fft.rfftn(x, self._padded, self._dims) * half, self._padded, self._dims)
         return full[(..., *[slice(size) for size in crop])].flatten(-len(crop))
 
-    def _norm(self) -> Tensor:
-        return self._response().abs().amax(self._dims) if self.mode == "circular" else super()._norm()
+    @ability
+    def norm(self) -> Tensor:
+        return self._response().abs().amax(self._dims) if self.mode == "circular" else super().norm()
+
+    @ability
+    def column_norms(self) -> Tensor:
+        # The same convolution with the squared kernel, taken back from outputs of one.
+        squares = altered(self, kernel=widened(abs2(self.kernel)), call_view=None)
+        sums = squares.adjoint(squares.kernel.new_ones(self.shape[:-1]))
+        return like(safe_sqrt(sums * (sums > 100 * eps(sums) * sums.amax(-1, keepdim=True))), self.kernel)
+
+    def ridge_solve(self, r: Tensor, ridge: float | Tensor) -> Tensor:
+        A, r, ridge = ridge_arguments(self, r, ridge)
+        if A.mode != "circular":
+            return Operator.ridge_solve(A, r, ridge)
+        response, power = A._response(), abs2(A._response())
+        seen = power > (8 * eps(power)) ** 2 * power.amax(A._dims, keepdim=True)  # the rest is rounding
+        gain = seen * response.conj() / nonzero(power + ridge[(..., *[None] * (len(A._dims) - 1))])
+        return A._filter(unflatten(r, A.signal_shape), gain, A.signal_shape)

@@ -7,16 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_shape, require
-from .._tensors import as_tensor, is_inexact, real_dtype
-from ._signal import unflatten
+from ..base.checks import check_shape, require
+from ..base.tensors import as_tensor, eps, is_inexact, safe_sqrt
 from .base import Operator, kept
+from .signal import unflatten
+from .views import ability
 
 
 class _Subsampled(Operator):
     """Some outputs of a unitary transform."""
 
     indices: Tensor | None
+    orthonormal_rows = True
 
     def __init__(self, signal_shape: int | Sequence[int], indices: Any = None) -> None:
         super().__init__()
@@ -53,12 +55,24 @@ class _Subsampled(Operator):
             r = r.new_zeros(*r.shape[:-1], self.shape[-1]).scatter(-1, indices, r)
         return self._all_axes(r, inverse=True)
 
-    def _norm(self) -> Tensor:
-        dtype, device = self._dtype_and_device()
-        return torch.ones(self.shape[:-2], dtype=real_dtype(dtype), device=device)
+    @property
+    def orthonormal_columns(self) -> bool:  # type: ignore[override]
+        return self.shape[-2] == self.shape[-1]
 
-    def _ridge(self, r: Tensor, ridge: Tensor, *, stop_early: bool = True) -> Tensor:
-        return self.adjoint(r) / (1 + ridge)
+    def _sum_of_squares(self, weights: Tensor, dim: int) -> Tensor:
+        """Along one axis, the sum over the transform's rows of their weights times their squared entries."""
+        return weights.mean(dim, keepdim=True).expand_as(weights)
+
+    @ability
+    def column_norms(self) -> Tensor:
+        if self.indices is None:
+            return super().column_norms()
+        weights = self.norm().new_zeros(*self.shape[:-2], self.shape[-1]).scatter(-1, self.indices, 1)
+        weights = weights.unflatten(-1, self.signal_shape)
+        for dim in range(-len(self.signal_shape), 0):
+            weights = self._sum_of_squares(weights, dim)
+        weights = weights.flatten(-len(self.signal_shape))
+        return safe_sqrt(weights * (weights > 8 * eps(weights) * weights.amax(-1, keepdim=True)))
 
 
 class SubsampledFFT(_Subsampled):
@@ -103,6 +117,14 @@ class SubsampledDCT(_Subsampled):
         else:
             result = (torch.fft.rfft(x, n=2 * n)[..., :n] * delay).real
         return result.movedim(-1, dim)
+
+    def _sum_of_squares(self, weights: Tensor, dim: int) -> Tensor:
+        # A squared cosine is a half plus half a cosine of twice the frequency.
+        weights, n = weights.movedim(dim, -1), weights.shape[dim]
+        k = torch.arange(n, dtype=weights.dtype, device=weights.device)
+        halves = weights * (1 + k.sign()) / (2 * n)
+        waves = torch.fft.fft(torch.polar(halves, -math.pi / n * k)).real
+        return (halves.sum(-1, keepdim=True) + waves).movedim(-1, dim)
 
 
 def _row_indices(indices: Tensor, n: int) -> Tensor:

@@ -4,9 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import check_range
-from .._tensors import as_tensor, real_dtype
+from ..base.checks import check_range
+from ..base.tensors import as_tensor, real_dtype
 from .base import Operator, kept
+from .views import ability, dtype_and_device
 
 
 class Masked(Operator):
@@ -41,8 +42,13 @@ class Masked(Operator):
     def adjoint(self, r: Tensor) -> Tensor:
         return self.forward(r)
 
-    def _norm(self) -> Tensor:
-        return self.mask.any(-1).to(real_dtype(self._dtype_and_device()[0]))
+    @ability
+    def norm(self) -> Tensor:
+        return self.column_norms().amax(-1)
 
-    def _ridge(self, r: Tensor, ridge: Tensor, *, stop_early: bool = True) -> Tensor:
+    @ability
+    def column_norms(self) -> Tensor:
+        return self.mask.to(real_dtype(dtype_and_device(self)[0]))
+
+    def ridge_solve(self, r: Tensor, ridge: float | Tensor) -> Tensor:
         return self.forward(r) / (1 + ridge)

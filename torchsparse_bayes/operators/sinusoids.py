@@ -8,10 +8,11 @@ from typing import Any, Literal, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._checks import broadcast, check_choice, readable
-from .._linalg import apply, apply_adjoint
-from .._tensors import as_parts, as_tensor, complex_dtype, from_parts, real_dtype, widened, working_dtype
-from .base import Operator, kept
+from ..base.checks import broadcast, check_choice, readable
+from ..base.linalg import apply, apply_adjoint
+from ..base.tensors import as_parts, as_tensor, complex_dtype, from_parts, real_dtype, widened, working_dtype
+from .base import Operator, check_size, kept
+from .views import cached, dtype_and_device, view_of
 
 _FAST_FROM = 2**18  # entries, above which a structured product beats the matrix
 _MATRIX_UP_TO = 2**26  # entries, above which not even an unstructured matrix is stored
@@ -49,6 +50,7 @@ class Sinusoids(Operator):
 
     times: Tensor
     frequencies: Tensor
+    keeps_precision = True  # `.float()` would round the times
 
     def __init__(
         self,
@@ -60,7 +62,7 @@ class Sinusoids(Operator):
     ) -> None:
         super().__init__()
         check_choice("form", form, ("auto", "matrix", "fft", "blocks"))
-        self.complex, self.form = bool(complex), form
+        self.complex, self.is_complex, self.form = bool(complex), bool(complex), form
         for name, given in (("times", times), ("frequencies", frequencies)):
             value = as_tensor(given, name)
             if value.ndim == 0 or value.shape[-1] == 0:
@@ -87,38 +89,31 @@ class Sinusoids(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         view, x = self._with(as_tensor(x, "x"))
-        if view._cached("form", view._choose_form) == "matrix":
-            return apply(view._cached("matrix", view._materialise), x)
+        if cached(view, "form", view._choose_form) == "matrix":
+            return apply(cached(view, "matrix", view._materialise), x)
         if self.complex:
             return view._synthesise(x)
         return _by_parts(lambda v: view._synthesise(from_parts(v).conj()).real, x)
 
     def adjoint(self, r: Tensor) -> Tensor:
         view, r = self._with(as_tensor(r, "r"))
-        if view._cached("form", view._choose_form) == "matrix":
-            return apply_adjoint(view._cached("matrix", view._materialise), r)
+        if cached(view, "form", view._choose_form) == "matrix":
+            return apply_adjoint(cached(view, "matrix", view._materialise), r)
         if self.complex:
             return view._correlate(r.conj()).conj().resolve_conj()
         return _by_parts(lambda v: as_parts(view._correlate(v.to(complex_dtype(v.dtype)))), r)
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
         """Return the matrix ``[..., M, N]``, in the precision of ``dtype`` or else the default one."""
-        return self._with(self.times.new_zeros((), dtype=dtype or torch.get_default_dtype()))[0]._dense().matrix.clone()
+        if dtype is not None or self.call_view is None:
+            return self._with(self.times.new_zeros((), dtype=dtype or torch.get_default_dtype()))[0].to_dense()
+        check_size(self, "to_dense", self.shape)
+        return self._materialise()
 
     def _with(self, vector: Tensor) -> tuple[Self, Tensor]:
         dtype = working_dtype(vector.dtype)
         dtype = complex_dtype(dtype) if self.complex else dtype
-        return self._for_call(dtype, vector.device), vector.to(dtype)
-
-    def _dtypes(self) -> list[torch.dtype]:
-        return [torch.complex64] if self.complex else []
-
-    def _cast(self, dtype: torch.dtype) -> dict[str, Tensor]:
-        return {}
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # `.float()` would round the times, so only the change of device is followed.
-        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)
+        return view_of(self, dtype, vector.device), vector.to(dtype)
 
     def _choose_form(self) -> str:
         constant = readable(self.times) and not (self.times.requires_grad or self.frequencies.requires_grad)
@@ -142,17 +137,17 @@ class Sinusoids(Operator):
         return 2 * math.pi * elapsed.unsqueeze(-1) * widened(frequencies).unsqueeze(-2)
 
     def _waves(self, frequencies: Tensor) -> Tensor:
-        return _unit(self._angles(frequencies), self._dtype_and_device()[0])
+        return _unit(self._angles(frequencies), dtype_and_device(self)[0])
 
     def _materialise(self) -> Tensor:
-        dtype = self._dtype_and_device()[0]
+        dtype = dtype_and_device(self)[0]
         width = max(_BLOCK // math.prod(self.shape[:-1]) if 0 not in self.shape else 1, 1)
         waves = [self._waves(part) for part in self.frequencies.split(width, -1)]
         parts = waves if self.complex else [wave.real for wave in waves] + [wave.imag for wave in waves]
         return torch.cat(parts, -1).to(dtype)
 
     def _lattice(self) -> _Lattice | None:
-        return self._cached("lattice", lambda: _find_lattice(self.times, self.frequencies))
+        return cached(self, "lattice", lambda: _find_lattice(self.times, self.frequencies))
 
     def _factors(self) -> tuple[Tensor, Tensor] | None:
         """For evenly spaced frequencies, coarse and fine waves whose products are all the columns."""
@@ -167,7 +162,7 @@ class Sinusoids(Operator):
             width = math.isqrt(count)
             return self._waves(f[..., ::width]).mT.contiguous(), self._waves(offsets[..., :width])
 
-        return self._cached("factors", build)
+        return cached(self, "factors", build)
 
     def _blocks(self, vectors: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Coarse waves ``[..., a, M]`` and fine ones ``[..., M, b]``, for runs of a b consecutive frequencies."""
@@ -180,14 +175,14 @@ class Sinusoids(Operator):
 
     def _turn(self) -> Tensor:
         """The factor that moves each phase from the first time, where the FFT starts, to the origin."""
-        dtype = self._dtype_and_device()[0]
-        return self._cached(
-            "turn", lambda: _unit(2 * math.pi * self.frequencies * (self.times.min() - self.origin), dtype)
+        dtype = dtype_and_device(self)[0]
+        return cached(
+            self, "turn", lambda: _unit(2 * math.pi * self.frequencies * (self.times.min() - self.origin), dtype)
         )
 
     def _synthesise(self, z: Tensor) -> Tensor:
         """The sum over frequencies of z times the complex waves."""
-        lattice = self._lattice() if self._cached("form", self._choose_form) == "fft" else None
+        lattice = self._lattice() if cached(self, "form", self._choose_form) == "fft" else None
         if lattice is not None:
             return _transform(z * self._turn(), lattice.bins, lattice.slots, lattice.size)
         total, first = z.new_zeros(()), 0
@@ -200,7 +195,7 @@ class Sinusoids(Operator):
 
     def _correlate(self, r: Tensor) -> Tensor:
         """The sum over times of r times the complex waves, which are not conjugated."""
-        lattice = self._lattice() if self._cached("form", self._choose_form) == "fft" else None
+        lattice = self._lattice() if cached(self, "form", self._choose_form) == "fft" else None
         if lattice is not None:
             return _transform(r, lattice.slots, lattice.bins, lattice.size) * self._turn()
         parts = [(r.unsqueeze(-2) * coarse @ fine).flatten(-2) for coarse, fine in self._blocks(r)]

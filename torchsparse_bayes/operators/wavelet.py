@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_shape, require
-from .._tensors import real_dtype
-from ._signal import unflatten
+from ..base.checks import check_count, check_shape, require
 from .base import Operator
+from .signal import unflatten
 
 
 class Wavelet(Operator):
@@ -29,6 +28,8 @@ class Wavelet(Operator):
     >>> haar.adjoint(torch.tensor([3.0, 3.0, 1.0, 1.0])).round(decimals=4).abs(), haar.parents()
     (tensor([4., 2., 0., 0.]), tensor([-1,  0,  1,  1]))
     """
+
+    orthonormal_rows = orthonormal_columns = True
 
     def __init__(self, signal_shape: int | Sequence[int], wavelet: str = "db4", *, levels: int | None = None) -> None:
         import pywt
@@ -78,13 +79,6 @@ class Wavelet(Operator):
                 block = (_split if analyse else _join)(block.movedim(-dims, -1), taps)
             x[corner] = block
         return x.flatten(-dims)
-
-    def _norm(self) -> Tensor:
-        dtype, device = self._dtype_and_device()
-        return torch.ones((), dtype=real_dtype(dtype), device=device)
-
-    def _ridge(self, r: Tensor, ridge: Tensor, *, stop_early: bool = True) -> Tensor:
-        return self.adjoint(r) / (1 + ridge)
 
 
 def _windows(x: Tensor, width: int, first: int) -> Tensor:

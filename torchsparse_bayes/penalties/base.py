@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .._part import Part
-from .._tensors import Value, like, resize
+from ..base.part import Part
+from ..base.tensors import Value, like, resize
 
 
 class Penalty(Part):
@@ -24,7 +24,7 @@ class Penalty(Part):
 
     separable: ClassVar[bool] = False
     convex: bool = False
-    _without_gradient: ClassVar[tuple[str, ...]] = ()  # hyperparameters in which the prox only jumps
+    without_gradient: ClassVar[tuple[str, ...]] = ()  # hyperparameters in which the prox only jumps
 
     def forward(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -48,15 +48,15 @@ class SizePenalty(Penalty):
     separable = True
 
     def value(self, x: Tensor) -> Tensor:
-        return self._cost(x.abs()).sum(-1)
+        return self.size_cost(x.abs()).sum(-1)
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
         size = v.abs()
-        new_size = self._shrink(size, like(step, v))
+        new_size = self.shrink_size(size, like(step, v))
         return resize(v, size, new_size) if v.is_complex() else v.sign() * new_size
 
-    def _cost(self, size: Tensor) -> Tensor:
+    def size_cost(self, size: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _shrink(self, size: Tensor, step: Tensor) -> Tensor:
+    def shrink_size(self, size: Tensor, step: Tensor) -> Tensor:
         raise NotImplementedError

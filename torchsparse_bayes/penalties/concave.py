@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import require
-from .._tensors import Value, like
+from ..base.checks import require
+from ..base.tensors import Value, like
 from .base import SizePenalty
 
 
@@ -17,36 +17,36 @@ class FoldedConcave(SizePenalty):
 
     def __init__(self, lam: Value, gamma: Value) -> None:
         super().__init__()
-        self.declare("lam", lam, "nonnegative")
-        self.declare("gamma", gamma, "positive")
-        self._check()
+        self.declare("lam", lam, "nonnegative", required=True)
+        self.declare("gamma", gamma, "positive", required=True)
+        self.check_values()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         require(self.gamma > self._knee + 1, "gamma", self.gamma, f"above {self._knee + 1} for {type(self).__name__}")
 
-    def _shape(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def fold(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The slope at zero, the modulus where it reaches zero, and one over its rate of fall."""
         lam, gamma = like(self.lam, reference), like(self.gamma, reference)
         return lam, gamma * lam, gamma - self._knee
 
     def slope(self, size: Tensor) -> Tensor:
-        lam, end, width = self._shape(size)
+        lam, end, width = self.fold(size)
         return torch.minimum(lam, (end - size).relu() / width)
 
-    def _cost(self, size: Tensor) -> Tensor:
-        lam, end, width = self._shape(size)
+    def size_cost(self, size: Tensor) -> Tensor:
+        lam, end, width = self.fold(size)
         size = torch.minimum(size, end)
         return lam * size - (size - self._knee * lam).relu().square() / (2 * width)
 
-    def _shrink(self, size: Tensor, step: Tensor) -> Tensor:
-        lam, end, width = self._shape(size)
+    def shrink_size(self, size: Tensor, step: Tensor) -> Tensor:
+        lam, end, width = self.fold(size)
         low, high = (size - step * lam).relu(), torch.maximum(size, end)
         convex = step < width
         ramp = (width * size - step * end) / torch.where(convex, width - step, 1)
         smooth = torch.where(size > end, size, torch.maximum(low, ramp))
         # With a long step the curved piece holds no minimum, so the two other pieces compete.
         low = torch.minimum(low, self._knee * lam)
-        saving = (high - low) * (2 * size - low - high) / 2 - step * (self._cost(high) - self._cost(low))
+        saving = (high - low) * (2 * size - low - high) / 2 - step * (self.size_cost(high) - self.size_cost(low))
         return torch.where(convex, smooth, torch.where(saving > 0, high, low))
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._tensors import Value, like, soft
+from ..base.tensors import Value, like, soft
 from .base import Penalty
 
 
@@ -19,7 +19,7 @@ class L1(Penalty):
 
     def __init__(self, lam: Value) -> None:
         super().__init__()
-        self.declare("lam", lam, "nonnegative")
+        self.declare("lam", lam, "nonnegative", required=True)
 
     def value(self, x: Tensor) -> Tensor:
         return (like(self.lam, x) * x.abs()).sum(-1)
@@ -45,8 +45,8 @@ class ElasticNet(Penalty):
 
     def __init__(self, lam: Value, ridge: Value) -> None:
         super().__init__()
-        self.declare("lam", lam, "nonnegative")
-        self.declare("ridge", ridge, "nonnegative")
+        self.declare("lam", lam, "nonnegative", required=True)
+        self.declare("ridge", ridge, "nonnegative", required=True)
 
     def value(self, x: Tensor) -> Tensor:
         size = x.abs()

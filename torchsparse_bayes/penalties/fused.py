@@ -5,8 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._tensors import Value, like, soft
-from ._sum import Prox, SumPenalty
+from ..base.tensors import Value, like, soft
+from .sum import Prox, SumPenalty
 
 
 class Fused(SumPenalty):
@@ -25,13 +25,13 @@ class Fused(SumPenalty):
 
     def __init__(self, lam: Value, fusion: Value, *, n_steps: int = 1000) -> None:
         super().__init__(n_steps)
-        self.declare("lam", lam, "nonnegative")
-        self.declare("fusion", fusion, "nonnegative", per="problem")
+        self.declare("lam", lam, "nonnegative", required=True)
+        self.declare("fusion", fusion, "nonnegative", per="problem", required=True)
 
     def value(self, x: Tensor) -> Tensor:
         return (like(self.lam, x) * x.abs()).sum(-1) + (like(self.fusion, x) * x.diff().abs()).sum(-1)
 
-    def _terms(self) -> list[Prox]:
+    def terms(self) -> list[Prox]:
         return [lambda v, step: soft(v, like(self.lam, v) * step), partial(self._fuse, 0), partial(self._fuse, 1)]
 
     def _fuse(self, parity: int, v: Tensor, step: Tensor) -> Tensor:

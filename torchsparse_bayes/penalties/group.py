@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_type, require
-from .._tensors import Value, abs2, as_tensor, is_inexact, nonzero, safe_sqrt
+from ..base.checks import check_count, check_type, require
+from ..base.tensors import Value, abs2, as_tensor, is_inexact, nonzero, safe_sqrt
 from .base import Penalty
 
 
@@ -26,7 +26,7 @@ class Group(Penalty):
     """
 
     groups: Tensor | int
-    _tiled = False
+    tiled = False
 
     def __init__(self, penalty: Penalty, groups: Any) -> None:
         super().__init__()
@@ -38,7 +38,7 @@ class Group(Penalty):
             self.register_buffer("groups", _labels(groups))
             self._find_layout()
 
-    def _width(self, n_coefficients: int) -> int:
+    def inner_width(self, n_coefficients: int) -> int:
         if isinstance(self.groups, Tensor):
             length = len(self.groups)
             require(length == n_coefficients, "groups", length, f"of the signal's length, {n_coefficients}")
@@ -52,41 +52,41 @@ class Group(Penalty):
         assert isinstance(labels, Tensor)
         self._n_groups = count = int(labels.max()) + 1
         cycle = torch.arange(len(labels), device=labels.device) % count
-        self._tiled = len(labels) % count == 0 and bool((labels == cycle).all())
+        self.tiled = len(labels) % count == 0 and bool((labels == cycle).all())
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         if isinstance(self.groups, Tensor):
             self._find_layout()
 
-    def _powers(self, x: Tensor) -> Tensor:
+    def group_powers(self, x: Tensor) -> Tensor:
         """The squared norm of each group."""
-        width = self._width(x.shape[-1])
+        width = self.inner_width(x.shape[-1])
         if not isinstance(self.groups, Tensor):
             return abs2(x).unflatten(-1, (width, self.groups)).sum(-1)
-        if not self._tiled:
+        if not self.tiled:
             return x.real.new_zeros(*x.shape[:-1], width).index_add(-1, self.groups, abs2(x))
         if x.shape[-1] != 2 * width or x.is_complex():
             return abs2(x).unflatten(-1, (x.shape[-1] // width, width)).sum(-2)
         first, second = x.chunk(2, -1)
         return first * first + second * second
 
-    def _scaled(self, x: Tensor, factors: Tensor) -> Tensor:
+    def scale_groups(self, x: Tensor, factors: Tensor) -> Tensor:
         """Multiply each group by its factor."""
         width = factors.shape[-1]
         if not isinstance(self.groups, Tensor):
             return (x.unflatten(-1, (width, self.groups)) * factors.unsqueeze(-1)).flatten(-2)
-        if self._tiled:
+        if self.tiled:
             return (x.unflatten(-1, (x.shape[-1] // width, width)) * factors.unsqueeze(-2)).flatten(-2)
         return x * factors.index_select(-1, self.groups)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.penalty.value(safe_sqrt(self._powers(x)))
+        return self.penalty.value(safe_sqrt(self.group_powers(x)))
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
-        norms = safe_sqrt(self._powers(v))
+        norms = safe_sqrt(self.group_powers(v))
         # A group that shrinks to zero is divided too, or a closed gate's surrogate gradient would have units.
-        return self._scaled(v, self.penalty.prox(norms, step) / nonzero(norms))
+        return self.scale_groups(v, self.penalty.prox(norms, step) / nonzero(norms))
 
 
 def _labels(groups: Any) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import Value, like, nonzero
+from ..base.tensors import Value, like, nonzero
 from .base import SizePenalty
 
 _GATE_WIDTH = 0.15  # of the sigmoid that stands in for the gate, relative to the threshold
@@ -22,15 +22,14 @@ class HardRidge(SizePenalty):
 
     lam: Value
     ridge: Value
-    _without_gradient = ("lam",)
-    _surrogates = False  # a net in training turns this on, in its copy for the call
+    without_gradient = ("lam",)
 
     def __init__(self, lam: Value, ridge: Value) -> None:
         super().__init__()
-        self.declare("lam", lam, "nonnegative")
-        self.declare("ridge", ridge, "nonnegative")
+        self.declare("lam", lam, "nonnegative", required=True)
+        self.declare("ridge", ridge, "nonnegative", required=True)
 
-    def _cost(self, size: Tensor) -> Tensor:
+    def size_cost(self, size: Tensor) -> Tensor:
         lam, ridge = like(self.lam, size), like(self.ridge, size)
         return lam.square() / (2 * (1 + ridge)) * (size > 0) + ridge * size.square() / 2
 
@@ -38,7 +37,7 @@ class HardRidge(SizePenalty):
         size, step, ridge = v.abs(), like(step, v), like(self.ridge, v)
         threshold = like(self.lam, size) * (step * (1 + step * ridge) / (1 + ridge)).sqrt()
         gate = (size >= threshold).to(size.dtype)
-        if self._surrogates:
+        if self.run_mode.surrogates:
             ratio = torch.minimum(size, 10 * threshold) / nonzero(threshold)
             smooth = torch.sigmoid((ratio - 1) / _GATE_WIDTH)
             gate = gate + (smooth - smooth.detach())
@@ -55,4 +54,4 @@ class Hard(HardRidge):
 
     def __init__(self, lam: Value) -> None:
         super().__init__(lam, 0.0)
-        del self._declared["ridge"]
+        del self.declared["ridge"]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import Value, like, resize
+from ..base.tensors import Value, like, resize
 from .base import Penalty
 
 
@@ -20,7 +20,7 @@ class LInf(Penalty):
 
     def __init__(self, lam: Value) -> None:
         super().__init__()
-        self.declare("lam", lam, "nonnegative", per="problem")
+        self.declare("lam", lam, "nonnegative", per="problem", required=True)
 
     def value(self, x: Tensor) -> Tensor:
         return (like(self.lam, x) * x.abs().amax(-1, keepdim=True)).squeeze(-1)

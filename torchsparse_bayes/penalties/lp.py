@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import require
-from .._tensors import Value, like, nonzero
+from ..base.checks import require
+from ..base.tensors import Value, like, nonzero
 from .base import SizePenalty
 
 
@@ -22,13 +22,13 @@ class Lp(SizePenalty):
         super().__init__()
         require(not (isinstance(p, Tensor) and p.requires_grad), "p", p, "a plain number (it has no gradient)")
         require(0 < p <= 2, "p", p, "above 0 and at most 2")
-        self.declare("lam", lam, "nonnegative")
+        self.declare("lam", lam, "nonnegative", required=True)
         self.p, self.convex = float(p), p >= 1
 
-    def _cost(self, size: Tensor) -> Tensor:
+    def size_cost(self, size: Tensor) -> Tensor:
         return like(self.lam, size) * (size > 0) * nonzero(size) ** self.p
 
-    def _shrink(self, size: Tensor, step: Tensor) -> Tensor:
+    def shrink_size(self, size: Tensor, step: Tensor) -> Tensor:
         p, weight = self.p, like(self.lam, size) * step
         if p == 1:
             return (size - weight).relu()

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import require
-from .._tensors import Value, abs2, like, resize, safe_sqrt
-from ._sum import Prox, SumPenalty
+from ..base.checks import require
+from ..base.tensors import Value, abs2, like, resize, safe_sqrt
 from .group import read_indices
+from .sum import Prox, SumPenalty
 
 
 class OverlappingGroup(SumPenalty):
@@ -33,7 +33,7 @@ class OverlappingGroup(SumPenalty):
 
     def __init__(self, lam: Value, groups: Any, *, n_steps: int = 1000) -> None:
         super().__init__(n_steps)
-        self.declare("lam", lam, "nonnegative", per=None)
+        self.declare("lam", lam, "nonnegative", per=None, required=True)
         self.groups = [sorted(set(read_indices(group).tolist())) for group in groups]
         require(len(self.groups) > 0, "groups", groups, "one or more lists of indices")
         families: dict[int, list[tuple[int, int]]] = defaultdict(list)
@@ -47,29 +47,29 @@ class OverlappingGroup(SumPenalty):
         self.register_buffer("_members", members.clone(), persistent=False)
         self.register_buffer("_labels", labels.clone(), persistent=False)
         self._sizes, self._largest = [len(family) for family in families.values()], max(taken)
-        self._check()
+        self.check_values()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         shape, count = list(getattr(self.lam, "shape", ())), len(self.groups)
         require(shape in ([], [1], [count]), "lam", shape, f"a number or of shape [{count}], one per group")
 
-    def _width(self, n_coefficients: int) -> int:
+    def inner_width(self, n_coefficients: int) -> int:
         require(self._largest < n_coefficients, "groups", self._largest, f"indices below N = {n_coefficients}")
         return n_coefficients
 
     def _norms(self, x: Tensor, members: Tensor, labels: Tensor) -> Tensor:
-        self._width(x.shape[-1])
+        self.inner_width(x.shape[-1])
         power = abs2(x).index_select(-1, members)
         return safe_sqrt(power.new_zeros(*x.shape[:-1], len(self.groups)).index_add(-1, labels, power))
 
     def value(self, x: Tensor) -> Tensor:
         return (like(self.lam, x) * self._norms(x, self._members, self._labels)).sum(-1)
 
-    def _terms(self) -> list[Prox]:
+    def terms(self) -> list[Prox]:
         families = zip(self._members.split(self._sizes), self._labels.split(self._sizes), strict=True)
-        return [partial(self._shrink, members, labels) for members, labels in families]
+        return [partial(self.shrink_size, members, labels) for members, labels in families]
 
-    def _shrink(self, members: Tensor, labels: Tensor, v: Tensor, step: Tensor) -> Tensor:
+    def shrink_size(self, members: Tensor, labels: Tensor, v: Tensor, step: Tensor) -> Tensor:
         norms = self._norms(v, members, labels)
         gains = resize(torch.ones_like(norms), norms, (norms - like(self.lam, v) * step).relu())
         return v * gains.new_ones(*gains.shape[:-1], v.shape[-1]).index_copy(

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._forest import Levels
-from .._tensors import Value, abs2, like, resize, safe_sqrt
+from ..base.forest import Levels
+from ..base.tensors import Value, abs2, like, resize, safe_sqrt
 from .base import Penalty
 
 
@@ -29,14 +29,14 @@ class TreeGroup(Levels, Penalty):
 
     def __init__(self, lam: Value, parents: Any) -> None:
         super().__init__()
-        self.declare("lam", lam, "nonnegative")
-        self._set_parents(parents)
+        self.declare("lam", lam, "nonnegative", required=True)
+        self.set_parents(parents)
 
     def _climb(self, x: Tensor, threshold: Tensor) -> list[tuple[Tensor, Tensor]]:
         """By level, each subtree's norm before and after it is shrunk, its own subtrees having been."""
-        self._width(x.shape[-1])
-        powers, thresholds = (self._by_level(v, -1) for v in torch.broadcast_tensors(abs2(x), threshold))
-        links, norms = self._links(), []
+        self.inner_width(x.shape[-1])
+        powers, thresholds = (self.by_level(v, -1) for v in torch.broadcast_tensors(abs2(x), threshold))
+        links, norms = self.links(), []
         for level in reversed(range(len(powers))):
             size = safe_sqrt(powers[level])
             norms.append((size, (size - thresholds[level]).relu()))
@@ -45,11 +45,11 @@ class TreeGroup(Levels, Penalty):
         return norms[::-1]
 
     def value(self, x: Tensor) -> Tensor:
-        norms = self._joined([size for size, _ in self._climb(x, like(0.0, x))], -1)
+        norms = self.joined([size for size, _ in self._climb(x, like(0.0, x))], -1)
         return (like(self.lam, x) * norms).sum(-1)
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
         gains: list[Tensor] = []
-        for (size, shrunk), link in zip(self._climb(v, like(self.lam, v) * like(step, v)), self._links(), strict=True):
+        for (size, shrunk), link in zip(self._climb(v, like(self.lam, v) * like(step, v)), self.links(), strict=True):
             gains.append(resize(gains[-1].index_select(-1, link) if gains else torch.ones_like(size), size, shrunk))
-        return v * self._joined(gains, -1)
+        return v * self.joined(gains, -1)

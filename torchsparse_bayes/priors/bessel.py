@@ -6,11 +6,12 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, require
-from .._random import normal, standard_gamma
-from .._tensors import Value, abs2, like, nonzero, resize, rho_of, widened
-from ._scale import best_ratio, log_bessel_k, log_tricomi
+from ..base.checks import check_choice, require
+from ..base.part import tensors_of
+from ..base.random import normal, standard_gamma
+from ..base.tensors import Value, abs2, like, nonzero, resize, rho_of, widened
 from .base import Prior
+from .scale import best_ratio, log_bessel_k, log_tricomi
 
 
 class Rate(NamedTuple):
@@ -31,7 +32,7 @@ class ScaleMixture(Prior):
 
     concentration: Value
 
-    def _rate(self, unit: Tensor) -> Rate:
+    def variance_rate(self, unit: Tensor) -> Rate:
         """The rate, for variances that are counted in ``unit``."""
         raise NotImplementedError
 
@@ -81,7 +82,7 @@ class ScaleMixture(Prior):
         self._log_constant(size)  # refuses a rate that is left to be learned
         if kind == "type1":
             return resize(widened(t), size, self._mode(nonzero(size), noise, rho) * (size > 0)).to(t.dtype)
-        rate, concentration, ratio = self._rate(noise), like(self.concentration, size), torch.zeros_like(size)
+        rate, concentration, ratio = self.variance_rate(noise), like(self.concentration, size), torch.zeros_like(size)
         require(concentration <= 1 + rho, "concentration", concentration, f"at most {1 + rho:g} for these values")
         for _ in range(1 if rate.offset is None else 50):
             ratio = best_ratio(abs2(widened(t)) / noise, rate.at(ratio, concentration), 1 - concentration, rho)
@@ -107,9 +108,9 @@ class ScaleMixture(Prior):
         left = excess(high)  # zero at the root, but it carries the gradient
         return exists * (high - (left - left.detach()) / nonzero(slope))
 
-    def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
         self._require_proper(reference)
-        shape = torch.broadcast_shapes(shape, *(tensor.shape for _, tensor in self._tensors()))
+        shape = torch.broadcast_shapes(shape, *(tensor.shape for _, tensor in tensors_of(self)))
         wide = widened(reference)
         variance = standard_gamma(self.concentration, shape, wide, generator) / self._draw_rate(shape, wide, generator)
         return normal(shape, reference, generator) * like(variance.sqrt(), reference)
@@ -130,15 +131,14 @@ class BesselK(ScaleMixture):
     """
 
     rate: Value | None
-    _optional = ("rate",)
 
     def __init__(self, concentration: Value, rate: Value | None) -> None:
         super().__init__()
         require(concentration is not None, "concentration", concentration, "given")
-        self.declare("concentration", concentration, "nonnegative")
+        self.declare("concentration", concentration, "nonnegative", required=True)
         self.declare("rate", rate, "nonnegative")
 
-    def _rate(self, unit: Tensor) -> Rate:
+    def variance_rate(self, unit: Tensor) -> Rate:
         return Rate(None if self.rate is None else like(self.rate, unit) * unit)
 
     def _known_rate(self, reference: Tensor) -> Tensor:
@@ -184,29 +184,29 @@ class ThreeLayer(ScaleMixture):
 
     def __init__(self, concentration: Value, hyper_concentration: Value, hyper_rate: Value) -> None:
         super().__init__()
-        self.declare("concentration", concentration, "nonnegative")
-        self.declare("hyper_concentration", hyper_concentration, "positive")
-        self.declare("hyper_rate", hyper_rate, "positive")
-        for name in self._declared:
+        self.declare("concentration", concentration, "nonnegative", required=True)
+        self.declare("hyper_concentration", hyper_concentration, "positive", required=True)
+        self.declare("hyper_rate", hyper_rate, "positive", required=True)
+        for name in self.declared:
             require(getattr(self, name) is not None, name, None, "given")
 
-    def _values(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        concentration, a, b = (like(getattr(self, name), reference) for name in self._declared)
+    def bounds(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        concentration, a, b = (like(getattr(self, name), reference) for name in self.declared)
         return concentration, a, b
 
-    def _rate(self, unit: Tensor) -> Rate:
-        concentration, a, b = self._values(unit)
+    def variance_rate(self, unit: Tensor) -> Rate:
+        concentration, a, b = self.bounds(unit)
         return Rate((concentration + a - 1).clamp(min=0), b / unit)
 
     def _log_integral(self, r: Tensor, order: Tensor, rho: float) -> Tensor:
-        concentration, a, b = self._values(r)
+        concentration, a, b = self.bounds(r)
         first, size = concentration + a - order, nonzero(order.abs())
         general = log_tricomi(first, 1 - order, rho * nonzero(r).square() / b)
         at_zero = torch.where(order > 0, first.lgamma() + size.lgamma() - (first + size).lgamma(), torch.inf)
         return torch.where(r > 0, general, at_zero) - first * b.log()
 
     def _log_constant(self, r: Tensor) -> tuple[Tensor, Tensor]:
-        concentration, a, b = self._values(r)
+        concentration, a, b = self.bounds(r)
         log_beta = nonzero(concentration).lgamma() + a.lgamma() - (concentration + a).lgamma()
         return concentration > 0, (concentration > 0) * (a * b.log() - log_beta)
 

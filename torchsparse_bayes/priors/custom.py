@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, readable, require
-from .._random import uniform
-from .._tensors import as_tensor, like, safe_log
-from ._mixture import check_components, draw_index
+from ..base.checks import check_count, readable, require
+from ..base.random import uniform
+from ..base.tensors import as_tensor, like, safe_log
 from .discrete import Atoms
+from .mixture import check_components, draw_index
 
 
 class Custom(Atoms):
@@ -37,7 +37,6 @@ class Custom(Atoms):
     nodes: Tensor
     widths: Tensor
     real_only = True
-    _optional = ("values", "probs")
 
     def __init__(
         self,
@@ -58,12 +57,12 @@ class Custom(Atoms):
         self.register_buffer("nodes", nodes + (self.low + self.high) / 2)
         self.register_buffer("widths", widths)
         heights = as_tensor(density(self.nodes.clone()) if callable(density) else density, "density")
-        self.declare("density", heights, "nonnegative", per=None)
+        self.declare("density", heights, "nonnegative", per=None, required=True)
         self.declare("values", values, per=None)
         self.declare("probs", probs, "probability", per=None)
-        self._check()
+        self.check_values()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         check_components(self, "density", "nodes")
         if self.values is not None or self.probs is not None:
             check_components(self, None, "values", "probs")
@@ -76,13 +75,13 @@ class Custom(Atoms):
         values, probs = (density[:0] if v is None else like(v, reference) for v in (self.values, self.probs))
         return values, probs, (1 - probs.sum()).relu() * density / (density * like(self.widths, reference)).sum()
 
-    def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, probs, density = self._masses(reference)
         weights = torch.cat([probs, density * like(self.widths, reference)])
         return weights, torch.cat([values, like(self.nodes, reference)]), like(0.0, reference)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        self._check_field(x)
+        self.check_field(x)
         values, probs, density = self._masses(x)
         nodes = like(self.nodes, x)
         left = (torch.bucketize(x.detach().contiguous(), nodes) - 1).clamp(0, self.n_nodes - 2)
@@ -91,9 +90,9 @@ class Custom(Atoms):
         mass = (probs * (x.unsqueeze(-1) == values)).sum(-1)
         return safe_log(torch.where(mass > 0, mass, between))
 
-    def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
-        self._check_field(reference)
-        weights, places, _ = self._components(reference)
+    def draw(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
+        self.check_field(reference)
+        weights, places, _ = self.components(reference)
         widths, n_atoms = like(self.widths, reference), len(weights) - self.n_nodes
         # Each node stands for a cell as wide as its quadrature weight.
         starts = torch.cat([places[:n_atoms], self.low + widths.cumsum(0) - widths])
@@ -102,7 +101,7 @@ class Custom(Atoms):
         index = draw_index(weights, choice)
         return starts[index] + place * widths[index]
 
-    def _check_noise(self, noise_std: Tensor) -> None:
+    def check_noise(self, noise_std: Tensor) -> None:
         spacing = 1.6 * (self.high - self.low) / self.n_nodes  # the widest gap, at the middle
         if readable(noise_std) and (noise_std < spacing).any():
             level = float(noise_std.min())

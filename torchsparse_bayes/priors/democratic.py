@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Gamma, constraints
 
-from .._checks import check_choice, check_count, check_range, require
-from .._random import standard_gamma, uniform
-from .._tensors import Value, as_tensor, promoted, safe_log
-from ._moves import gibbs_sweep, prior_move
+from ..base.checks import check_choice, check_count, check_range, require
+from ..base.random import standard_gamma, uniform
+from ..base.tensors import Value, as_tensor, promoted, safe_log
+from .moves import gibbs_sweep, prior_move
 
 
 class Democratic(Distribution):

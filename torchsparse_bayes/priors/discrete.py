@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Value, like
-from ._mixture import NormalMixture, check_components
+from ..base.tensors import Value, like
+from .mixture import NormalMixture, check_components
 
 
 class Atoms(NormalMixture):
     """A mixture of point masses."""
 
-    def _tail_slope(self, variance: Tensor, noise_std: Tensor) -> float:
+    def tail_slope(self, variance: Tensor, noise_std: Tensor) -> float:
         return 0.0
 
 
@@ -26,18 +26,17 @@ class Discrete(Atoms):
 
     values: Tensor
     probs: Tensor | None
-    _optional = ("probs",)
 
     def __init__(self, values: Any, probs: Any = None) -> None:
         super().__init__()
-        self.declare("values", values, "any", event_dims=1)
+        self.declare("values", values, "any", event_dims=1, required=True)
         self.declare("probs", probs, "nonnegative", event_dims=1)
-        self._check()
+        self.check_values()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         check_components(self, None if self.probs is None else "probs", "values")
 
-    def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         probs = like(1.0 if self.probs is None else self.probs, reference)
         return probs, like(self.values, reference), like(0.0, reference)
 
@@ -51,15 +50,14 @@ class PointMass(Atoms):
     """
 
     mean: Value | None
-    _optional = ("mean",)
 
     def __init__(self, *, mean: Value | None = None) -> None:
         super().__init__()
         self.declare("mean", mean, "any")
 
-    def _trainable(self) -> dict[str, tuple[int, ...]]:
+    def learnable(self) -> dict[str, tuple[int, ...]]:
         return {}  # a net moves a mean in units of the prior's spread, and this has none
 
-    def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         zero = like(0.0, reference)[None]
         return torch.ones_like(zero), zero if self.mean is None else like(self.mean, reference)[..., None], zero

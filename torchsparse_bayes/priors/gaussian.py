@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Value, abs2, like, rho_of, safe_log
-from ._mixture import NormalMixture, check_components
+from ..base.tensors import Value, abs2, like, rho_of, safe_log
 from .base import Prepared
+from .mixture import NormalMixture, check_components
 
 
 class Gaussian(NormalMixture):
@@ -23,10 +23,10 @@ class Gaussian(NormalMixture):
 
     def __init__(self, mean: Value = 0.0, std: Value = 1.0) -> None:
         super().__init__()
-        self.declare("mean", mean, "any")
-        self.declare("std", std, "positive")
+        self.declare("mean", mean, "any", required=True)
+        self.declare("std", std, "positive", required=True)
 
-    def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return like(1.0, reference)[None], like(self.mean, reference)[..., None], like(self.std, reference)[..., None]
 
 
@@ -47,15 +47,15 @@ class GaussianMixture(NormalMixture):
 
     def __init__(self, weights: Any, means: Any, stds: Any) -> None:
         super().__init__()
-        self.declare("weights", weights, "nonnegative", event_dims=1)
-        self.declare("means", means, "any", event_dims=1)
-        self.declare("stds", stds, "nonnegative", event_dims=1)
-        self._check()
+        self.declare("weights", weights, "nonnegative", event_dims=1, required=True)
+        self.declare("means", means, "any", event_dims=1, required=True)
+        self.declare("stds", stds, "nonnegative", event_dims=1, required=True)
+        self.check_values()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         check_components(self, "weights", "means", "stds")
 
-    def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return like(self.weights, reference), like(self.means, reference), like(self.stds, reference)
 
 
@@ -72,19 +72,19 @@ class BernoulliGaussian(NormalMixture):
 
     def __init__(self, prob: Value, std: Value = 1.0) -> None:
         super().__init__()
-        self.declare("prob", prob, "probability")
-        self.declare("std", std, "positive")
+        self.declare("prob", prob, "probability", required=True)
+        self.declare("std", std, "positive", required=True)
 
-    def _components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def components(self, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         prob, std = like(self.prob, reference), like(self.std, reference)
         return torch.stack([1 - prob, prob], -1), like(0.0, reference), torch.stack([0 * std, std], -1)
 
     def posterior(self, t: Tensor, noise_std: Value) -> tuple[Tensor, Tensor]:
-        odds, mean, variance = self._slab(t, like(noise_std, t))
+        odds, mean, variance = self.slab(t, like(noise_std, t))
         active = odds.sigmoid()
         return active * mean, active * (variance + (-odds).sigmoid() * abs2(mean))
 
-    def _slab(self, t: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def slab(self, t: Tensor, noise_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log odds that x is not zero, and its mean and variance if so."""
         offset, slope, gain = self._constants(t, noise_std)
         # The cap, far past where the sigmoid saturates, keeps the gradient finite for a huge t.
@@ -98,7 +98,7 @@ class BernoulliGaussian(NormalMixture):
         offset = safe_log(prob) - safe_log(1 - prob) + rho * (noise.log() - (spread + noise).log())
         return [offset, rho * gain / noise, gain]
 
-    def _prepared_mean(self, reference: Tensor, noise_std: Tensor) -> Prepared:
+    def prepared_mean(self, reference: Tensor, noise_std: Tensor) -> Prepared:
         return _slab_mean, self._constants(reference, noise_std)
 
 

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._random import uniform
-from .._tensors import Value, like
-from ._mixture import Mixture, Pieces
-from ._truncated import half_line
-from .base import KernelForm
+from ..base.random import uniform
+from ..base.tensors import Value, like
+from .mixture import Mixture, Pieces
+from .truncated import half_line
 
 
 class Laplace(Mixture):
@@ -25,18 +24,17 @@ class Laplace(Mixture):
 
     scale: Value
     mean: Value | None
-    _optional = ("mean",)
     real_only = True
 
     def __init__(self, scale: Value = 1.0, *, mean: Value | None = None) -> None:
         super().__init__()
-        self.declare("scale", scale, "positive")
+        self.declare("scale", scale, "positive", required=True)
         self.declare("mean", mean, "any")
 
     def _centre(self, reference: Tensor) -> Tensor:
         return like(0.0 if self.mean is None else self.mean, reference)
 
-    def _pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
+    def pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
         t, s, scale = torch.broadcast_tensors(t - self._centre(t), noise_std, like(self.scale, t))
         seen = torch.stack([t, -t])
         a = s / scale - seen / s
@@ -45,25 +43,20 @@ class Laplace(Mixture):
         means = torch.stack([s * offset[0], -s * offset[1]]) + self._centre(t)
         return Pieces(log_mass + exponent - (2 * scale).log(), means, s.square() * variance)
 
-    def _reach(self, reference: Tensor) -> Tensor:
+    def reach(self, reference: Tensor) -> Tensor:
         return like(self.scale, reference) + self._centre(reference).abs()
 
     def log_prob(self, x: Tensor) -> Tensor:
         scale, x = like(self.scale, x), x - self._centre(x)
         return -x.abs() / scale - (2 * math.pi * scale.square() if x.is_complex() else 2 * scale).log()
 
-    def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
         scale, mean = like(self.scale, reference), self._centre(reference)
         u = uniform((3, *torch.broadcast_shapes(shape, scale.shape, mean.shape)), reference, generator)
         first, second = -scale * (-u[0]).log1p(), -scale * (-u[1]).log1p()
         return mean + (torch.polar(first + second, 2 * math.pi * u[2]) if reference.is_complex() else first - second)
 
-    def _moments(self, reference: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self) -> tuple[Tensor, Tensor]:
+        reference = self.reference_tensor()
         scale = like(self.scale, reference)
         return torch.zeros_like(scale) + self._centre(reference), (6 if reference.is_complex() else 2) * scale.square()
-
-    def _kernel_form(self, reference: Tensor) -> KernelForm | None:
-        if self.mean is not None:
-            return None
-        scale = like(self.scale, reference)[..., None]
-        return KernelForm([2, 2], like(math.log(0.5), reference), scale.new_tensor([1, -1]), scale)

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_type, on_host, require
-from .._tensors import Value, like
-from .base import KernelForm, Prior
+from ..base.checks import check_count, check_type, on_host, require
+from ..base.part import device_of, tensors_of
+from ..base.tensors import Value, like
+from .base import Prior, moments_of
 
 
 class LookupTable(Prior):
@@ -23,7 +24,7 @@ class LookupTable(Prior):
 
     table: Tensor
     real_only = True
-    _sealed = True  # a call cannot override the prior behind the table
+    sealed = True  # a call cannot override the prior behind the table
 
     def __init__(self, prior: Prior, noise_std: float, *, limit: float, n_points: int = 4096) -> None:
         super().__init__()
@@ -32,13 +33,13 @@ class LookupTable(Prior):
         require(limit > 0, "limit", limit, "positive")
         self.prior, self.noise_std, self.limit = prior, float(noise_std), float(limit)
         self.n_points = check_count("n_points", n_points, 2)
-        grid = torch.linspace(-self.limit, self.limit, n_points, dtype=torch.float64, device=prior._device())
-        if prior._moments(grid)[1].numel() > 1 or any(tensor.requires_grad for _, tensor in prior._tensors()):
+        grid = torch.linspace(-self.limit, self.limit, n_points, dtype=torch.float64, device=device_of(prior))
+        if moments_of(prior, grid)[1].numel() > 1 or any(tensor.requires_grad for _, tensor in tensors_of(prior)):
             raise ValueError("A table serves one fixed prior; use the prior itself if it varies or is trained.")
         self.register_buffer("table", torch.stack(prior.posterior(grid, self.noise_std)))
 
     def posterior(self, t: Tensor, noise_std: Value) -> tuple[Tensor, Tensor]:
-        self._check_field(t)
+        self.check_field(t)
         noise_std = like(noise_std, t)
         place = (t / self.limit + 1) * ((self.n_points - 1) / 2)
         covered = (t.abs() <= self.limit) & ((noise_std / self.noise_std - 1).abs() < 1e-5)
@@ -57,17 +58,14 @@ class LookupTable(Prior):
     def log_prob(self, x: Tensor) -> Tensor:
         return self.prior.log_prob(x)
 
-    def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
         return self.prior.sample(shape, generator=generator, dtype=reference.dtype, device=reference.device)
 
-    def _defines(self, method: str) -> bool:
-        return self.prior._defines(method)
+    def defines(self, method: str) -> bool:
+        return self.prior.defines(method)
 
-    def _moments(self, reference: Tensor) -> tuple[Tensor, Tensor]:
-        return self.prior._moments(reference)
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.prior.moments()
 
-    def _check_noise(self, noise_std: Tensor) -> None:
-        self.prior._check_noise(noise_std)
-
-    def _kernel_form(self, reference: Tensor) -> KernelForm | None:
-        return self.prior._kernel_form(reference)
+    def check_noise(self, noise_std: Tensor) -> None:
+        self.prior.check_noise(noise_std)

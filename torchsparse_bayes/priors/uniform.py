@@ -6,12 +6,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._checks import require
-from .._random import uniform
-from .._tensors import Value, like, nonzero, safe_log
-from ._mixture import Mixture, Pieces, normal_log_density
-from ._truncated import interval
-from .base import KernelForm
+from ..base.checks import require
+from ..base.part import altered
+from ..base.random import uniform
+from ..base.tensors import Value, like, nonzero, safe_log
+from .mixture import Mixture, Pieces, normal_log_density
+from .truncated import interval
 
 
 class BernoulliUniform(Mixture):
@@ -31,19 +31,19 @@ class BernoulliUniform(Mixture):
 
     def __init__(self, prob: Value, low: Value, high: Value) -> None:
         super().__init__()
-        self.declare("prob", prob, "probability")
-        self.declare("low", low, "nonnegative")
-        self.declare("high", high, "positive")
-        self._check()
+        self.declare("prob", prob, "probability", required=True)
+        self.declare("low", low, "nonnegative", required=True)
+        self.declare("high", high, "positive", required=True)
+        self.check_values()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         require(self.high >= self.low, "high", self.high, "at least low")
 
-    def _values(self, reference: Tensor) -> list[Tensor]:
+    def bounds(self, reference: Tensor) -> list[Tensor]:
         return torch.broadcast_tensors(*(like(value, reference) for value in (self.prob, self.low, self.high)))
 
-    def _pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
-        t, s, prob, low, high = torch.broadcast_tensors(t, noise_std, *self._values(t))
+    def pieces(self, t: Tensor, noise_std: Tensor) -> Pieces:
+        t, s, prob, low, high = torch.broadcast_tensors(t, noise_std, *self.bounds(t))
         # The negative slab is the positive one seen from -t, and each is measured from its nearer end.
         seen = torch.stack([t, -t])
         upper = seen > (low + high) / 2
@@ -57,35 +57,29 @@ class BernoulliUniform(Mixture):
             torch.cat([zero[None], s.square() * variance]),
         )
 
-    def _reach(self, reference: Tensor) -> Tensor:
+    def reach(self, reference: Tensor) -> Tensor:
         return like(self.high, reference)
 
-    def _tail_slope(self, variance: Tensor, noise_std: Tensor) -> float:
+    def tail_slope(self, variance: Tensor, noise_std: Tensor) -> float:
         return 0.0
 
     def log_prob(self, x: Tensor) -> Tensor:
-        self._check_field(x)
-        prob, low, high = self._values(x)
+        self.check_field(x)
+        prob, low, high = self.bounds(x)
         slab = ((x.abs() >= low) & (x.abs() <= high)) * prob / (2 * nonzero(high - low))
         return safe_log(torch.where((x == 0) & (prob < 1), 1 - prob, slab))
 
-    def _sample(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
-        self._check_field(reference)
-        prob, low, high = self._values(reference)
+    def draw(self, shape: tuple[int, ...], reference: Tensor, generator: torch.Generator | None) -> Tensor:
+        self.check_field(reference)
+        prob, low, high = self.bounds(reference)
         choice, place = uniform((2, *torch.broadcast_shapes(shape, prob.shape)), reference, generator)
         return (choice < prob) * torch.where(choice < prob / 2, -1, 1) * (low + (high - low) * place)
 
-    def _moments(self, reference: Tensor) -> tuple[Tensor, Tensor]:
-        prob, low, high = self._values(reference)
+    def moments(self) -> tuple[Tensor, Tensor]:
+        prob, low, high = self.bounds(self.reference_tensor())
         return torch.zeros_like(prob), prob * (low.square() + low * high + high.square()) / 3
 
-    def _shifted(self, offsets: Mapping[str, Tensor], reference: Tensor) -> Self:
+    def shifted(self, offsets: Mapping[str, Tensor], reference: Tensor) -> Self:
         # The offset of `high` scales the width, so that high stays above low.
-        moved = super()._shifted(offsets, reference)
-        return moved._replace(high=moved.low + (self.high - self.low) * offsets["high"].exp())
-
-    def _kernel_form(self, reference: Tensor) -> KernelForm:
-        prob, low, high = self._values(reference)
-        rows = ([1 - prob, prob / 2, prob / 2], [0 * low, low, -high], [0 * low, high - low, high - low])
-        weights, places, widths = (torch.stack(row, -1) for row in rows)
-        return KernelForm([0, 1, 1], safe_log(weights), places, widths)
+        moved = super().shifted(offsets, reference)
+        return altered(moved, high=moved.low + (self.high - self.low) * offsets["high"].exp())

@@ -1,6 +1,6 @@
 """The lines in a series: how many, and their frequencies, amplitudes and phases."""
 
-from ._estimate import estimate
-from ._spectrum import Spectrum
+from .estimation import estimate
+from .spectrum import Spectrum
 
 __all__ = ["Spectrum", "estimate"]

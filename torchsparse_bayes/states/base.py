@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import check_shape, require
-from .._part import Part
-from .._tensors import Value, as_tensor, promoted, working_dtype
+from ..base.checks import check_shape, require
+from ..base.part import Part, device_of, tensors_of
+from ..base.tensors import Value, as_tensor, promoted, working_dtype
 
 
 class StatePrior(Part):
@@ -25,11 +25,9 @@ class StatePrior(Part):
     """
 
     n_states: int = 2
-    _has_marginals: ClassVar[bool] = False  # whether `soft` gives the true posterior probabilities
-    _is_exact: ClassVar[bool] = False  # whether `minimise` needs no iteration that could fall short
-    _learned: ClassVar[dict[str, str]] = {}  # the group in a net's `learn` that trains each hyperparameter
-    _kernels = True  # false in the copy that backend="torch" runs
-    _counted = False  # true in the copy that a net or tol=0 runs
+    has_marginals: ClassVar[bool] = False  # whether `soft` gives the true posterior probabilities
+    is_exact: ClassVar[bool] = False  # whether `minimise` needs no iteration that could fall short
+    learned_by: ClassVar[dict[str, str]] = {}  # the group in a net's `learn` that trains each hyperparameter
 
     def cost(self, states: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return ``R(s)`` in ``dtype``: ``[..., N]`` to ``[...]``."""
@@ -46,28 +44,28 @@ class StatePrior(Part):
     def sample(self, shape: int | Sequence[int], *, generator: torch.Generator | None = None) -> Tensor:
         """Draw states of ``shape``, which is ``[..., N]``."""
         with torch.no_grad():
-            costs = torch.zeros(*check_shape("shape", shape), self.n_states, device=self._device())
-            return self._sample(self._checked(costs), generator)
+            costs = torch.zeros(*check_shape("shape", shape), self.n_states, device=device_of(self))
+            return self.draw(self.checked(costs), generator)
 
-    def _sample(self, costs: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, costs: Tensor, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} does not define sample(shape).")
 
     @property
-    def _without_gradient(self) -> tuple[str, ...]:
-        return tuple(self._declared)
+    def without_gradient(self) -> tuple[str, ...]:
+        return tuple(self.declared)
 
-    def _checked(self, costs: Any) -> Tensor:
+    def checked(self, costs: Any) -> Tensor:
         costs = as_tensor(costs, "costs")
         fits = costs.ndim >= 2 and costs.shape[-1] == self.n_states
         require(fits, "costs", list(costs.shape), f"of shape [..., N, {self.n_states}]")
-        self._width(costs.shape[-2])
+        self.inner_width(costs.shape[-2])
         return promoted(costs)
 
-    def _read_states(self, states: Any, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
+    def read_states(self, states: Any, dtype: torch.dtype | None) -> tuple[Tensor, Tensor]:
         """The states as integers, and an empty tensor of the precision that their cost takes."""
         states = as_tensor(states, "states").long()
-        self._width(states.shape[-1])
-        dtype = dtype or working_dtype(*[tensor.dtype for _, tensor in self._tensors()])
+        self.inner_width(states.shape[-1])
+        dtype = dtype or working_dtype(*[tensor.dtype for _, tensor in tensors_of(self)])
         return states, torch.empty((), dtype=dtype, device=states.device)
 
 

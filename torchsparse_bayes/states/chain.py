@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._costs import least, lowered, probabilities, row
-from ._markov import Choose, Markov
+from .costs import least, lowered, probabilities, row
+from .markov import Choose, Markov
 
 
 class Chain(Markov):
@@ -21,10 +21,10 @@ class Chain(Markov):
     tensor([1, 1, 1])
     """
 
-    def _parents(self, n: int, device: torch.device) -> Tensor:
+    def parents_of(self, n: int, device: torch.device) -> Tensor:
         return torch.arange(-1, n - 1, device=device)
 
-    def _choose(self, pairs: Tensor, costs: Tensor, choose: Choose, soft: bool) -> Tensor:
+    def choose_states(self, pairs: Tensor, costs: Tensor, choose: Choose, soft: bool) -> Tensor:
         whole, halves = _merge(pairs, costs, soft)
         last = choose(whole[..., 0, :])  # the last state of each block
         for left, right in halves:
@@ -32,7 +32,7 @@ class Chain(Markov):
             last = torch.stack([choose(row(left, before) + row(right.mT, last)), last], -1).flatten(-2)
         return last[..., : costs.shape[-2]]
 
-    def _marginals(self, pairs: Tensor, costs: Tensor) -> Tensor:
+    def marginals(self, pairs: Tensor, costs: Tensor) -> Tensor:
         whole, halves = _merge(pairs, costs, soft=True)
         # The cost of all up to each block's end, and of all after it, by its last state.
         past, future = whole[..., 0, :], torch.zeros_like(whole[..., 0, :])

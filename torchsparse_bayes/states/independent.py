@@ -5,25 +5,25 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._tensors import Value, like
-from ._costs import best, cost_of, draw, lowered, probabilities, take
+from ..base.tensors import Value, like
 from .base import StatePrior, check_weights, count_states
+from .costs import best, cost_of, draw, lowered, probabilities, take
 
 
 class Independent(StatePrior):
     """A cost that is a sum over the coefficients."""
 
-    _has_marginals = _is_exact = True
+    has_marginals = is_exact = True
 
     def _unary(self, reference: Tensor) -> Tensor:
         raise NotImplementedError
 
     def _total(self, costs: Tensor) -> Tensor:
-        costs = self._checked(costs)
+        costs = self.checked(costs)
         return lowered(costs) + self._unary(costs)
 
     def cost(self, states: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        states, reference = self._read_states(states, dtype)
+        states, reference = self.read_states(states, dtype)
         return take(self._unary(reference), states).sum(-1)
 
     def minimise(self, costs: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ class Independent(StatePrior):
     def soft(self, costs: Tensor, temperature: Value = 1.0) -> Tensor:
         return probabilities(self._total(costs) / temperature)
 
-    def _sample(self, costs: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, costs: Tensor, generator: torch.Generator | None) -> Tensor:
         return draw(self._total(costs), generator)
 
 
@@ -45,11 +45,11 @@ class Bernoulli(Independent):
     """
 
     prob: Value
-    _learned: ClassVar[dict[str, str]] = {"prob": "prior"}
+    learned_by: ClassVar[dict[str, str]] = {"prob": "prior"}
 
     def __init__(self, prob: Value) -> None:
         super().__init__()
-        self.declare("prob", prob, "probability")
+        self.declare("prob", prob, "probability", required=True)
 
     def _unary(self, reference: Tensor) -> Tensor:
         prob = like(self.prob, reference)
@@ -65,15 +65,15 @@ class Categorical(Independent):
     """
 
     probs: Tensor
-    _learned: ClassVar[dict[str, str]] = {"probs": "prior"}
+    learned_by: ClassVar[dict[str, str]] = {"probs": "prior"}
 
     def __init__(self, probs: Any) -> None:
         super().__init__()
-        self.declare("probs", probs, "nonnegative", event_dims=1)
+        self.declare("probs", probs, "nonnegative", event_dims=1, required=True)
         self.n_states = count_states("probs", self.probs)
-        self._check()
+        self.check_values()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         check_weights("probs", self.probs, self.n_states)
 
     def _unary(self, reference: Tensor) -> Tensor:

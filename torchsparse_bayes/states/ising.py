@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_shape, on_host, readable, require
-from .._part import coerce
-from .._random import uniform
-from .._tensors import Value, as_tensor, eps, is_inexact, like, nonzero
-from ..kernels.threads import run_rows
+from ..base.checks import check_shape, on_host, readable, require
+from ..base.part import coerce
+from ..base.random import uniform
+from ..base.tensors import Value, as_tensor, eps, is_inexact, like, nonzero
+from ..base.threads import run_rows
 from .base import StatePrior
 
 _MAX_STEPS, _CHECK_EVERY = 20_000, 25  # of the total-variation form
@@ -42,7 +42,8 @@ class Ising(StatePrior):
     edges: Tensor
     coupling: Value
     field: Value
-    _learned: ClassVar[dict[str, str]] = {"coupling": "coupling", "field": "prior"}
+    n_steps: int
+    learned_by: ClassVar[dict[str, str]] = {"coupling": "coupling", "field": "prior"}
 
     def __init__(self, edges: Any, coupling: Value = 1.0, field: Value = 0.0, *, n_steps: int = 30) -> None:
         super().__init__()
@@ -54,10 +55,10 @@ class Ising(StatePrior):
         self._count_nodes()
         weights = coerce("coupling", coupling)
         require(weights >= 0, "coupling", weights, "zero or positive, or the prior is not submodular")
-        self.declare("coupling", weights, "nonnegative", per=None)
-        self.declare("field", field)
-        self.n_steps = check_count("n_steps", n_steps)
-        self._check()
+        self.declare("coupling", weights, "nonnegative", per=None, required=True)
+        self.declare("field", field, required=True)
+        self.declare("n_steps", n_steps, "count", required=True)
+        self.check_values()
 
     @classmethod
     def lattice(cls, shape: int | Sequence[int], coupling: Value = 1.0, field: Value = 0.0, **options: int) -> Self:
@@ -80,24 +81,24 @@ class Ising(StatePrior):
         super()._load_from_state_dict(*args, **kwargs)
         self._count_nodes()
 
-    def _check(self) -> None:
+    def check_values(self) -> None:
         shape = list(getattr(self.coupling, "shape", ()))
         require(shape in ([], [1], [len(self.edges)]), "coupling", shape, f"a number or of shape [{len(self.edges)}]")
 
-    def _width(self, n_coefficients: int) -> int:
+    def inner_width(self, n_coefficients: int) -> int:
         require(self._n_nodes <= n_coefficients, "edges", self._n_nodes - 1, f"indices below N = {n_coefficients}")
         return n_coefficients
 
     def cost(self, states: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        states, reference = self._read_states(states, dtype)
+        states, reference = self.read_states(states, dtype)
         return self._energy(states, like(self.field, reference))
 
     def minimise(self, costs: Tensor) -> Tensor:
         with torch.no_grad():
             excess = self._excess(costs)
-            if self._counted or not readable(excess):
+            if self.run_mode.counted or not readable(excess):
                 return (self._relaxed(excess) > 0).long()
-            return self._cut(excess) if self._kernels and on_host(excess) else self._certified(excess)
+            return self._cut(excess) if self.run_mode.kernels and on_host(excess) else self._certified(excess)
 
     def soft(self, costs: Tensor, temperature: Value = 1.0) -> Tensor:
         odds = self._relaxed(self._excess(costs)) / temperature
@@ -105,7 +106,7 @@ class Ising(StatePrior):
 
     def _excess(self, costs: Tensor) -> Tensor:
         """What state 1 costs each coefficient beyond state 0."""
-        costs = self._checked(costs)
+        costs = self.checked(costs)
         return costs[..., 1] - costs[..., 0] + like(self.field, costs)
 
     def _differences(self, values: Tensor) -> Tensor:
@@ -153,7 +154,7 @@ class Ising(StatePrior):
         raise RuntimeError(f"Ising could not certify its states in {_MAX_STEPS} steps; use the CPU's minimum cut.")
 
     def _cut(self, excess: Tensor) -> Tensor:
-        from ..kernels.mincut import cut
+        from ..base.mincut import cut
 
         n, edges = excess.shape[-1], self.edges.numpy()
         tails, heads = np.concatenate([edges, edges[:, ::-1]]).T
@@ -167,7 +168,7 @@ class Ising(StatePrior):
         run_rows(cut, len(rows), arguments, torch.get_num_threads(), n + len(heads))
         return torch.from_numpy(states).reshape(excess.shape)
 
-    def _sample(self, costs: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, costs: Tensor, generator: torch.Generator | None) -> Tensor:
         excess, weights = self._excess(costs), like(self.coupling, costs) * (self.edges[:, 0] != self.edges[:, 1])
         draw = functools.partial(uniform, excess.shape, excess, generator)
         states = (draw() < 0.5).long()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import nonzero
+from ..base.tensors import nonzero
 from .base import StatePrior
 
 _ALL_SETS_UP_TO, _TRIALS = 8, 200
@@ -64,11 +64,11 @@ class Submodular(StatePrior):
         self._verified.add(n)
 
     def cost(self, states: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        states, reference = self._read_states(states, dtype)
+        states, reference = self.read_states(states, dtype)
         return self._values(states.reshape(-1, states.shape[-1]).cpu()).reshape(states.shape[:-1]).to(reference)
 
     def minimise(self, costs: Tensor) -> Tensor:
-        costs = self._checked(costs).detach()
+        costs = self.checked(costs).detach()
         n = costs.shape[-2]
         self._verify(n)
         units = torch.eye(n)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._forest import Levels
-from ._costs import least, lowered, probabilities, row
-from ._markov import Choose, Markov
+from ..base.forest import Levels
+from .costs import least, lowered, probabilities, row
+from .markov import Choose, Markov
 
 
 class Tree(Levels, Markov):
@@ -27,14 +27,14 @@ class Tree(Levels, Markov):
 
     def __init__(self, parents: Any, transition: Any, initial: Any) -> None:
         super().__init__(transition, initial)
-        self._set_parents(parents)
+        self.set_parents(parents)
 
-    def _parents(self, n: int, device: torch.device) -> Tensor:
+    def parents_of(self, n: int, device: torch.device) -> Tensor:
         return self.parents
 
     def _climb(self, pairs: Tensor, costs: Tensor, soft: bool) -> list[Tensor]:
         """By level, the cost of each node's subtree under its parent's state (rows) and its own (columns)."""
-        tables, below, links = self._by_level(pairs, -3), self._by_level(costs, -2), self._links()
+        tables, below, links = self.by_level(pairs, -3), self.by_level(costs, -2), self.links()
         for level in reversed(range(len(tables))):
             tables[level] = tables[level] + below[level].unsqueeze(-2)
             if level:
@@ -43,16 +43,16 @@ class Tree(Levels, Markov):
                 below[level - 1] = lowered(below[level - 1].scatter_add(-2, index, message))
         return tables
 
-    def _choose(self, pairs: Tensor, costs: Tensor, choose: Choose, soft: bool) -> Tensor:
+    def choose_states(self, pairs: Tensor, costs: Tensor, choose: Choose, soft: bool) -> Tensor:
         tables = self._climb(pairs, costs, soft)
         states = [choose(tables[0][..., 0, :])]
-        for table, link in zip(tables[1:], self._links()[1:], strict=True):
+        for table, link in zip(tables[1:], self.links()[1:], strict=True):
             states.append(choose(row(table, states[-1].index_select(-1, link))))
-        return self._joined(states, -1)
+        return self.joined(states, -1)
 
-    def _marginals(self, pairs: Tensor, costs: Tensor) -> Tensor:
+    def marginals(self, pairs: Tensor, costs: Tensor) -> Tensor:
         tables = self._climb(pairs, costs, soft=True)
         weights = [probabilities(tables[0][..., 0, :])]
-        for table, link in zip(tables[1:], self._links()[1:], strict=True):
+        for table, link in zip(tables[1:], self.links()[1:], strict=True):
             weights.append((weights[-1].index_select(-2, link).unsqueeze(-1) * probabilities(table)).sum(-2))
-        return self._joined(weights, -2)
+        return self.joined(weights, -2)

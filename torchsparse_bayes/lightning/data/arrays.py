@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from ..._checks import check_choice, check_count, check_finite, require
-from ..._tensors import as_tensor, working_dtype
+from ...base.checks import check_choice, check_count, check_finite, require
+from ...base.tensors import as_tensor, working_dtype
 from .base import Batch, InverseData, Split, stream
 from .files import read_array
 
@@ -29,7 +29,7 @@ class _Stored(InverseData):
         require(2 * size < count, "held_out", held_out, f"a share that leaves some of {count} signals")
         order = torch.randperm(count, generator=stream(self.seed, "matrix"))
         self._rows = {"test": order[:size], "validation": order[size : 2 * size], "train": order[2 * size :]}
-        self._has_truth = "x" in names
+        self.has_truth = "x" in names
 
     def _checked(self, name: str, array: Tensor) -> Tensor:
         """Flatten each example by rows, and hold it against A."""
@@ -42,18 +42,18 @@ class _Stored(InverseData):
             )
         check_finite(name, array)
         if name == "x" and array.ndim > 2:
-            self._signal_shape = tuple(size for size in array.shape[1:] if size > 1) or None
+            self.shape_of_signal = tuple(size for size in array.shape[1:] if size > 1) or None
         return array.detach().flatten(1).to("cpu", working_dtype(array.dtype, self.dtype))
 
     def _examples(self, rows: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         raise NotImplementedError
 
-    def _pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
+    def draw_pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
         rows = self._rows[split]
         rows = rows if count is None else rows[torch.randint(len(rows), (count,), generator=generator)]
         found = self._examples(rows, generator)
         if "y" not in found:
-            return self._measured(found["x"], generator)
+            return self.measured(found["x"], generator)
         return tuple(found[name] for name in ("y", "x") if name in found)
 
 
@@ -144,7 +144,7 @@ class DatasetData(_Stored):
         if not isinstance(self._dataset, Sized):
             raise TypeError(f"dataset must have a length or be an IterableDataset, got {type(dataset).__name__}.")
         self._split(len(self._dataset), held_out, _ITEMS[items], _MOST_HELD_OUT)
-        self._pairs("train", 1, stream(seed, "statistics"))  # refuse wrong items now, not in a worker
+        self.draw_pairs("train", 1, stream(seed, "statistics"))  # refuse wrong items now, not in a worker
 
     def _examples(self, rows: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         with torch.random.fork_rng(devices=[]):

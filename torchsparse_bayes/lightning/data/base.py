@@ -12,9 +12,11 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorDataset
 
-from ..._checks import check_count, require
-from ..._tensors import abs2, promoted, working_dtype
+from ...base.checks import check_count, require
+from ...base.part import tensors_of
+from ...base.tensors import abs2, promoted, working_dtype
 from ...operators import Dense, Operator
+from ...operators.views import dtype_and_device
 from ...priors import BernoulliGaussian, GaussianMixture, Prior
 from ..trial import Trial, held_out_trial, truth_trial
 from .files import read_array
@@ -72,9 +74,9 @@ class InverseData(LightningDataModule):
     Batches are drawn on the CPU, so that a seed gives the same data whatever the Trainer's device.
     """
 
-    _has_truth = True
+    has_truth = True
     _resumed_at = 0
-    _signal_shape: tuple[int, ...] | None = None
+    shape_of_signal: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -92,25 +94,25 @@ class InverseData(LightningDataModule):
         require(snr_db is None or snr_db > -math.inf, "snr_db", snr_db, "a number")
         self.A: Operator = as_operator(A)
         # The Trainer moves A with the net, so a constant one measures through a copy that stays behind.
-        trainable = any(tensor.requires_grad for _, tensor in self.A._tensors())
-        self._source = self.A if trainable else copy.deepcopy(self.A).cpu()
+        trainable = any(tensor.requires_grad for _, tensor in tensors_of(self.A))
+        self.cpu_operator = self.A if trainable else copy.deepcopy(self.A).cpu()
         self.noise_std, self.snr_db, self.seed = noise_std, snr_db, check_count("seed", seed, 0)
         self.batch_size, self.n_batches = check_count("batch_size", batch_size), check_count("n_batches", n_batches)
         self.num_workers = check_count("num_workers", num_workers, 0)
-        self.dtype = working_dtype(*self.A._dtypes())
+        self.dtype = working_dtype(*self.A.promoted_dtypes())
 
-    def _signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
+    def draw_signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
         """Return ``count`` random training signals, or the whole of another split."""
         raise NotImplementedError
 
-    def _pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
-        return self._measured(self._signals(split, count, generator), generator)
+    def draw_pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
+        return self.measured(self.draw_signals(split, count, generator), generator)
 
     def _apply(self, x: Tensor) -> Tensor:
         with torch.no_grad():
-            return self._source(x.to(self._source._dtype_and_device()[1])).cpu()
+            return self.cpu_operator(x.to(dtype_and_device(self.cpu_operator)[1])).cpu()
 
-    def _measured(self, x: Tensor, generator: torch.Generator) -> Batch:
+    def measured(self, x: Tensor, generator: torch.Generator) -> Batch:
         clean = self._apply(x)
         level: Tensor | float = self.noise_std or 0.0
         if self.snr_db is not None:
@@ -120,56 +122,56 @@ class InverseData(LightningDataModule):
     @cached_property
     def validation_set(self) -> Batch:
         """``(y, x)`` for tuning."""
-        return self._pairs("validation", None, stream(self.seed, "validation"))
+        return self.draw_pairs("validation", None, stream(self.seed, "validation"))
 
     @cached_property
     def test_set(self) -> Batch:
         """``(y, x)`` that neither training nor tuning sees."""
-        return self._pairs("test", None, stream(self.seed, "test"))
+        return self.draw_pairs("test", None, stream(self.seed, "test"))
 
     @cached_property
-    def _sample(self) -> Batch:
+    def training_sample(self) -> Batch:
         """Training pairs, for statistics."""
-        return self._pairs("train", 8192, stream(self.seed, "statistics"))
+        return self.draw_pairs("train", 8192, stream(self.seed, "statistics"))
 
-    def _noise_level(self) -> float:
-        y, x = self._sample
+    def noise_level(self) -> float:
+        y, x = self.training_sample
         return float(abs2(y - self._apply(x)).mean().sqrt())
 
-    def _is_sparse(self) -> bool:
-        return bool((self._sample[1] == 0).float().mean() > 0.5)
+    def is_sparse(self) -> bool:
+        return bool((self.training_sample[1] == 0).float().mean() > 0.5)
 
-    def _prior(self) -> Prior:
+    def fitted_prior(self) -> Prior:
         """A spike and a slab for sparse signals, else a narrow and a wide normal for each coefficient."""
-        x = self._sample[1]
-        if self._is_sparse() and x.any():
+        x = self.training_sample[1]
+        if self.is_sparse() and x.any():
             return BernoulliGaussian(float((x != 0).float().mean()), float(abs2(x[x != 0]).mean().sqrt()))
         stds = x.std(0).unsqueeze(-1) * torch.tensor([0.1, 4.6]).sqrt()
         return GaussianMixture(torch.tensor([0.8, 0.2]), x.mean(0).unsqueeze(-1).repeat(1, 2), stds)
 
-    def _peak(self) -> float:
+    def peak_value(self) -> float:
         """The range that PSNR refers to."""
         return float(self.test_set[1].abs().max())
 
-    def _picture(self, x: Tensor) -> Tensor | None:
+    def as_picture(self, x: Tensor) -> Tensor | None:
         """An image made of the test signals ``x``, if they are pictures."""
         return None
 
-    def _trial(self, split: Split, count: int | None, device: torch.device) -> Trial:
+    def trial(self, split: Split, count: int | None, device: torch.device) -> Trial:
         """The first ``count`` problems of the validation or the test set on ``device``, and how to score them."""
         y, *x = (part[:count].to(device) for part in (self.test_set if split == "test" else self.validation_set))
-        A = self.A if self.A._dtype_and_device()[1] == device else copy.deepcopy(self.A).to(device)
-        return self._scored(y, A, *x) if x else held_out_trial(y, A, 0.1, stream(self.seed, "rows"))
+        A = self.A if dtype_and_device(self.A)[1] == device else copy.deepcopy(self.A).to(device)
+        return self.scored_trial(y, A, *x) if x else held_out_trial(y, A, 0.1, stream(self.seed, "rows"))
 
-    def _scored(self, y: Tensor, A: Operator, x: Tensor) -> Trial:
+    def scored_trial(self, y: Tensor, A: Operator, x: Tensor) -> Trial:
         return truth_trial(y, A, x)
 
     def _batch(self, index: int) -> Batch:
-        return self._pairs("train", self.batch_size, stream(self.seed, "train", index))
+        return self.draw_pairs("train", self.batch_size, stream(self.seed, "train", index))
 
     def train_dataloader(self) -> DataLoader[Any]:
         drawer = copy.copy(self)  # what a worker is sent: nothing of the Trainer or its device
-        drawer.trainer, drawer.A = None, self._source
+        drawer.trainer, drawer.A = None, self.cpu_operator
         batches = _Batches(drawer._batch, self.n_batches)
         numbers = _Numbers(batches, self.trainer, self._resumed_at) if self.trainer else None
         return DataLoader(batches, batch_size=None, sampler=numbers, num_workers=self.num_workers)

@@ -11,7 +11,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from ..._tensors import as_tensor
+from ...base.tensors import as_tensor
 
 
 def read_array(value: Any, name: str) -> Tensor:

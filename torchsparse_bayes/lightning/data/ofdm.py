@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, require
+from ...base.checks import check_count, require
 from ...operators import Operator, SubsampledFFT
 from ..trial import Trial, peak_trial
 from .base import Batch, InverseData, Split, stream
@@ -51,11 +51,11 @@ class OFDMData(InverseData):
         self._carries = torch.isin(torch.arange(n), tones)[prescribed]
         self.qam, self.n_test = qam, check_count("n_test", n_test)
 
-    def _pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
+    def draw_pairs(self, split: Split, count: int | None, generator: torch.Generator) -> Batch:
         side = math.isqrt(self.qam)
         levels = torch.randint(side, (2, count or self.n_test, len(self._carries)), generator=generator)
         y = torch.complex(*(2.0 * levels - side + 1)) * self._carries
-        return y, self._source.adjoint(y)
+        return y, self.cpu_operator.adjoint(y)
 
-    def _scored(self, y: Tensor, A: Operator, x: Tensor) -> Trial:
+    def scored_trial(self, y: Tensor, A: Operator, x: Tensor) -> Trial:
         return peak_trial(y, A)

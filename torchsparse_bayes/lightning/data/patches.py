@@ -5,8 +5,8 @@ import os
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, require
-from ..._extras import need
+from ...base.checks import check_count, require
+from ...base.extras import need
 from ...operators import SubsampledDCT
 from .base import InverseData, Split, stream
 from .pictures import middle, read_folder
@@ -56,7 +56,7 @@ class PatchData(InverseData):
             transform(torch.linalg.qr(gaussian).Q.T), noise_std, None, batch_size, n_batches, seed, num_workers
         )
         self.patch_size, self._transform = patch_size, transform
-        self._signal_shape = (patch_size, patch_size)
+        self.shape_of_signal = (patch_size, patch_size)
         if folder is None:
             self._training, self._test = ([_grey(name) for name in names] for names in (_TRAINING, _TEST))
             self._validation = self._training
@@ -70,7 +70,7 @@ class PatchData(InverseData):
         self._test, rest = [middle(picture, side) for picture in pictures[:count]], pictures[count:]
         self._validation, self._training = rest[:count], rest[count:] or rest
 
-    def _signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
+    def draw_signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
         size = self.patch_size
         if split == "test":
             patches = [image.unfold(0, size, size).unfold(1, size, size).flatten(0, 1) for image in self._test]
@@ -83,10 +83,10 @@ class PatchData(InverseData):
                 patches.append(windows[top, left])
         return self._transform(torch.cat(patches).flatten(1) - 0.5)
 
-    def _peak(self) -> float:
+    def peak_value(self) -> float:
         return 1.0
 
-    def _picture(self, x: Tensor) -> Tensor:
+    def as_picture(self, x: Tensor) -> Tensor:
         size = self.patch_size
         rows, columns = (side // size for side in self._test[0].shape)
         patches = self._transform.adjoint(x[: rows * columns]).reshape(rows, columns, size, size)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._extras import need
+from ...base.extras import need
 
 _MOST_PIXELS = 2**28  # kept in memory, 1 GB; beyond that each picture gives its middle
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721], dtype=np.float32)  # as scikit-image weighs the bundled pictures

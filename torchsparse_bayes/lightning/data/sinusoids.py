@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, require
-from ..._tensors import as_parts
+from ...base.checks import check_count, require
+from ...base.tensors import as_parts
 from ...operators import Sinusoids
 from .base import InverseData, Split, stream
 
@@ -58,7 +58,7 @@ class SinusoidData(InverseData):
         self.n_frequencies, self.n_tones, self.amplitudes, self.complex = n_frequencies, n_tones, amplitudes, complex
         self.n_test = check_count("n_test", n_test)
 
-    def _signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
+    def draw_signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
         order, size, turn = torch.rand(3, count or self.n_test, self.n_frequencies, generator=generator)
         chosen = torch.zeros_like(order).scatter(-1, order.topk(self.n_tones).indices, 1.0)
         low, high = self.amplitudes

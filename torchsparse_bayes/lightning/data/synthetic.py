@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, check_shape, check_type, require
+from ...base.checks import check_count, check_shape, check_type, require
 from ...priors import BernoulliGaussian, Democratic, Gaussian, Prior
 from ...states import StatePrior
 from .base import InverseData, Split, stream
@@ -66,7 +66,7 @@ class SyntheticData(InverseData):
             check_type("states", states, StatePrior, "tsb.states.Bernoulli(0.1)")
         self.prior, self.states, self.n_test = prior, states, check_count("n_test", n_test)
 
-    def _signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
+    def draw_signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
         shape = (count or self.n_test, self.A.shape[-1])
         if isinstance(self.prior, Democratic):
             x = self.prior.sample(shape[:1], generator=generator).detach().to(self.dtype)
@@ -74,10 +74,10 @@ class SyntheticData(InverseData):
             x = self.prior.sample(shape, generator=generator, dtype=self.dtype).detach()
         return x if self.states is None else x * (self.states.sample(shape, generator=generator) > 0)
 
-    def _prior(self) -> Prior:
-        if isinstance(self.prior, Prior) and self.prior._defines("posterior") and self.states is None:
+    def fitted_prior(self) -> Prior:
+        if isinstance(self.prior, Prior) and self.prior.defines("posterior") and self.states is None:
             return self.prior
-        return super()._prior()
+        return super().fitted_prior()
 
 
 def _matrix(

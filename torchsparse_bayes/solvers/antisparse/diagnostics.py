@@ -6,7 +6,7 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import along
+from ...base.tensors import along
 
 
 def _halves(values: Tensor) -> Tensor:

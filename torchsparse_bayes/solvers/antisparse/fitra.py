@@ -6,19 +6,21 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._tensors import Value, abs2, energy, inner, nonzero
-from ...core.implicit import attach
-from ...core.layer import Knob, Plan
-from ...core.loop import Run
-from ...core.problem import Problem
-from ...core.solution import Status
-from ...core.solver import Options
+from ...base.part import altered
+from ...base.tensors import Value, abs2, energy, inner, nonzero
+from ...core import Knob, Options, Plan, Problem, Stage, Stages, Status, attach
 from ...penalties.linf import lower_peak
-from ..classical._proximal import Accelerated, Momentum, relative_gap
+from ..classical.proximal import Accelerated, Momentum, relative_gap
 
 _SORT_BELOW = 2**13  # coefficients in a batch, below which a sort is the quickest way to the peak
 _LOWEST = 1e-4  # the smallest lam that a target may choose, over the one that gives x = 0
 _BISECTIONS = 16
+
+
+@dataclass(frozen=True)
+class Peaked(Momentum):
+    # Whether the prox sorts. It is decided once, or a problem's steps would change as the others leave the batch.
+    sorts: bool
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,7 @@ class FITRA(Accelerated):
     lam: Any
     snr_db: Any
     papr_db: Any
-    _optional = ("lam", "snr_db", "papr_db")
     default_tol = (1e-5, 1e-9)
-    _sorts = True  # whether the prox is found by sorting
 
     def __init__(
         self,
@@ -64,37 +64,41 @@ class FITRA(Accelerated):
         self.declare("lam", lam, "nonnegative", per="problem")
         self.declare("snr_db", snr_db, "positive", per="problem")
         self.declare("papr_db", papr_db, "nonnegative", per="problem")
-        self._check()
+        self.check_values()
 
-    def _check(self) -> None:
-        given = [name for name in self._declared if getattr(self, name) is not None]
+    def check_values(self) -> None:
+        given = [name for name in self.declared if getattr(self, name) is not None]
         if len(given) != 1:
             raise ValueError(
                 f"FITRA takes exactly one of lam, snr_db and papr_db, got {given}; set the others to None."
             )
 
-    def _prox(self, v: Tensor, step: Tensor) -> Tensor:
+    def start(self, problem: Problem) -> Peaked:
+        state = super().start(problem)
+        return Peaked(state.x, state.previous, state.t, state.x.numel() < _SORT_BELOW)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return lower_peak(v, self.lam * step)
 
-    def _shrink(self, problem: Problem, state: Any, z: Tensor, v: Tensor, step: Tensor) -> Any:
-        if problem.plain or torch.is_grad_enabled() or self._sorts:
-            return super()._shrink(problem, state, z, v, step)
+    def shrink(self, problem: Problem, state: Any, z: Tensor, v: Tensor, step: Tensor) -> Any:
+        if problem.plain or torch.is_grad_enabled() or state.sorts:
+            return super().shrink(problem, state, z, v, step)
         # The gap, which decides when to stop, does not rely on each prox being exact.
         return state.replace(x=lower_peak(v, self.lam * step, state.x.abs().amax(-1, keepdim=True)))
 
-    def _penalty(self, x: Tensor) -> Tensor:
+    def penalty_value(self, x: Tensor) -> Tensor:
         return (self.lam * x.abs().amax(-1, keepdim=True)).squeeze(-1)
 
-    def _separable(self) -> bool:
+    def separable(self) -> bool:
         return False
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         r = problem.residual(state.x)
         g = problem.A.adjoint(r)
         scale = (self.lam / nonzero(g.abs().sum(-1, keepdim=True))).clamp(max=1)
-        slack = self._penalty(state.x).unsqueeze(-1) - scale * inner(state.x, g)
+        slack = self.penalty_value(state.x).unsqueeze(-1) - scale * inner(state.x, g)
         # With lam = 0 no dual point but the solution's is feasible, so the gradient stands in for the gap.
-        flat = (energy(g) * self._step_size(problem)).sqrt() / problem.y_norm
+        flat = (energy(g) * self.step_length(problem)).sqrt() / problem.y_norm
         gap = relative_gap(problem, r, scale, slack)
         return torch.where((self.lam > 0) & (flat > 0), gap, torch.maximum(flat, 2 * slack / problem.y_norm.square()))
 
@@ -116,7 +120,7 @@ class FITRA(Accelerated):
         return self if self.lam is not None else self._at(problem, state.share)
 
     def _at(self, problem: Problem, share: Tensor) -> "FITRA":
-        return self._replace(lam=share * problem.A.adjoint(problem.y).abs().sum(-1, keepdim=True))
+        return altered(self, lam=share * problem.A.adjoint(problem.y).abs().sum(-1, keepdim=True))
 
     def _margin(self, problem: Problem, x: Tensor) -> Tensor:
         """By how many dB x does better than the target."""
@@ -128,38 +132,35 @@ class FITRA(Accelerated):
             self.papr_db - 10 * (nonzero(power.amax(-1, keepdim=True)) / nonzero(power.mean(-1, keepdim=True))).log10()
         )
 
-    def _run(self, problem: Problem) -> Run:
+    def stages(self, problem: Problem) -> Stages:
         if self.lam is not None:
-            # Decided once, or a problem's steps would change as the others finish and leave the batch.
-            small = problem.y_norm.numel() * problem.A.shape[-1] < _SORT_BELOW
-            return Accelerated._run(self._replace(_sorts=small), problem)
+            return (yield Stage())
         if torch.is_grad_enabled():
             raise ValueError("FITRA's search for a target cannot be backpropagated through; use gradient='implicit'.")
         # A larger lam lowers both the fit and the PAPR, so the two targets are met at opposite ends.
         ends = (_LOWEST, 1.0) if self.snr_db is not None else (1 - _LOWEST, _LOWEST)
         good, bad = (torch.full_like(problem.y_norm, end) for end in ends)
-        quiet, x = problem._quiet(), problem.x0
-        kept = problem.initial()
+        x, kept = problem.x0, problem.initial()
         for _ in range(_BISECTIONS):
             middle = (good * bad).sqrt()
-            x = self._at(problem, middle)._run(quiet.replace(x0=x)).state.x
+            x = (yield Stage("search", values={"lam": self._at(problem, middle).lam}, x0=x, trial=True)).state.x
             met = self._margin(problem, x) >= 0
             good, bad, kept = middle.where(met, good), bad.where(met, middle), x.where(met, kept)
-        run = self._at(problem, good)._run(problem.replace(x0=kept))
+        run = yield Stage(values={"lam": self._at(problem, good).lam}, x0=kept)
         missed = (self._margin(problem, run.state.x) < -0.01).squeeze(-1) & (run.status < Status.DIVERGED)
-        state = Tuned(**run.state._tensors(), share=good, binding=(good != ends[0]) & (bad != ends[1]))
+        state = Tuned(**run.state.tensor_fields(), share=good, binding=(good != ends[0]) & (bad != ends[1]))
         return run.replace(state=state, status=run.status.masked_fill(missed, Status.TARGET_MISSED))
 
     def differentiate(self, problem: Problem, state: Any) -> Any:
         if self.lam is not None:
             return super().differentiate(problem, state)
         with torch.no_grad():
-            step = self._step_size(problem)
+            step = self.step_length(problem)
 
         def update(z: Tuned) -> Tuned:
             # lam is one more unknown, which rests where the margin is zero.
             push = self._margin(problem, z.x) * (0.1 if self.snr_db is not None else -0.1)
             share = torch.where(z.binding, z.share * (1 + push), state.share)
-            return z.replace(x=self._at(problem, z.share)._descend(problem, z.x, step), share=share)
+            return z.replace(x=self._at(problem, z.share).descend(problem, z.x, step), share=share)
 
         return attach(update, state, problem)

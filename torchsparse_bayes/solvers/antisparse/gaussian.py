@@ -4,10 +4,9 @@ from typing import Unpack
 
 from torch import Tensor
 
-from ..._random import normal
-from ..._tensors import energy
-from ...core.layer import Layer
-from ...core.problem import Problem
+from ...base.random import normal
+from ...base.tensors import energy
+from ...core import Layer, Problem
 from .sampler import Chains, Sampler, SamplerOptions
 
 
@@ -24,23 +23,23 @@ class GaussianGibbs(Sampler):
     def __init__(self, **options: Unpack[SamplerOptions]) -> None:
         super().__init__(**options)
 
-    def _count(self, n: int) -> float:
+    def prior_count(self, n: int) -> float:
         return n / 2
 
-    def _cost(self, x: Tensor) -> Tensor:
+    def prior_cost(self, x: Tensor) -> Tensor:
         return energy(x) / 2
 
-    def _hyper_rate(self, size: Tensor, n: int) -> Tensor:
-        return super()._hyper_rate(size.square(), 1)
+    def hyper_rate(self, size: Tensor, n: int) -> Tensor:
+        return super().hyper_rate(size.square(), 1)
 
-    def _move(
+    def move(
         self, problem: Problem, state: Chains, precision: Tensor, rate: Tensor, layer: Layer
     ) -> tuple[Tensor, None]:
         # A draw from the prior, corrected by the ridge fit to noisy data, is a draw from the posterior.
         x = normal(state.position.shape, rate, problem.generator) * rate.rsqrt()
         r = problem.residual(x)
         noisy = r + normal(r.shape, rate, problem.generator) * precision.rsqrt()
-        return x + problem.A._dense()._ridge(noisy, rate / precision), None
+        return x + problem.A.ridge_solve(noisy, rate / precision), None
 
     def extras(self, problem: Problem, state: Chains) -> dict[str, Tensor]:
         return {name: value for name, value in super().extras(problem, state).items() if name != "fitra_lam"}

@@ -2,17 +2,15 @@
 
 from typing import Unpack
 
-import torch
 from torch import Tensor
 
-from ..._linalg import apply, apply_adjoint
-from ..._random import uniform
-from ..._tensors import nonzero, widened
-from ...core.layer import Layer
-from ...core.loop import Run
-from ...core.problem import Problem
-from ...priors._moves import draw_entry
-from . import conditional, kernel
+from ...base.linalg import apply, apply_adjoint
+from ...base.random import uniform
+from ...base.tensors import nonzero, widened
+from ...core import Layer, Problem
+from ...operators.base import dense
+from ...priors.moves import draw_entry
+from . import conditional
 from .sampler import Chains, Sampler, SamplerOptions
 
 
@@ -31,13 +29,13 @@ class AntiSparseGibbs(Sampler):
     def __init__(self, **options: Unpack[SamplerOptions]) -> None:
         super().__init__(**options)
 
-    def _move(
+    def move(
         self, problem: Problem, state: Chains, precision: Tensor, rate: Tensor, layer: Layer
     ) -> tuple[Tensor, None]:
-        A, x = problem.A._dense(), widened(state.position).clone()
+        A, x = dense(problem.A), widened(state.position).clone()
         r, noise, rate = widened(problem.residual(state.position)), widened(precision).rsqrt(), widened(rate)
         u, v = uniform((2, *x.shape), x, problem.generator)
-        blocks = [value.split(1, -1) for value in (widened(A.matrix), widened(A._column_norms()), x, u, v)]
+        blocks = [value.split(1, -1) for value in (widened(A.matrix), widened(A.column_norms()), x, u, v)]
         for column, norm, entry, first, second in zip(*blocks, strict=True):
             old = entry.clone()
             entry.zero_()
@@ -46,9 +44,3 @@ class AntiSparseGibbs(Sampler):
             entry.copy_(seen.where(norm > 0, draw_entry(peak, rate, first, second)))
             r = r - apply(column, entry - old)
         return x.to(state.position.dtype), None
-
-    def _kernel_obstacle(self, problem: Problem) -> None:
-        return None
-
-    def _run_kernel(self, problem: Problem, state: Chains) -> Run:
-        return kernel.run(self, problem, state, 0, torch.zeros_like(problem.y_norm))

@@ -5,14 +5,10 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_count
-from ..._tensors import Value, energy
-from ...core.layer import Knob, Layer, Plan
-from ...core.loop import Run
-from ...core.problem import Problem
+from ...base.tensors import Value, energy
+from ...core import Knob, Layer, Plan, Problem
 from ...penalties.linf import lower_peak
-from ...priors._moves import langevin_move
-from . import kernel
+from ...priors.moves import langevin_move
 from .sampler import Chains, Sampler, SamplerOptions
 
 
@@ -34,24 +30,24 @@ class AntiSparsePMALA(Sampler):
     torch.Size([4, 10000, 2])
     """
 
+    n_moves: int
     step_size: Tensor | None
-    _optional = (*Sampler._optional, "step_size")
 
     def __init__(self, *, n_moves: int = 20, step_size: Value | None = None, **options: Unpack[SamplerOptions]) -> None:
         super().__init__(**options)
-        self.n_moves = check_count("n_moves", n_moves)
+        self.declare("n_moves", n_moves, "count", required=True)
         self.declare("step_size", step_size, "positive", per="problem")
 
-    def _move(
+    def move(
         self, problem: Problem, state: Chains, precision: Tensor, rate: Tensor, layer: Layer
     ) -> tuple[Tensor, Tensor]:
-        curvature = problem.A._dense().norm().unsqueeze(-1).square() * precision + rate.square()
+        curvature = problem.A.norm().unsqueeze(-1).square() * precision + rate.square()
         delta = layer.step * (state.log_step.exp() / curvature if self.step_size is None else self.step_size)
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
             r = problem.residual(x)
             centre = lower_peak(x + delta / 2 * precision * problem.A.adjoint(r), layer.threshold * rate * delta / 2)
-            return precision * energy(r) / 2 + rate * self._cost(x), centre
+            return precision * energy(r) / 2 + rate * self.prior_cost(x), centre
 
         x, (cost, centre), chances = state.position, evaluate(state.position), torch.zeros_like(rate)
         for _ in range(self.n_moves):
@@ -61,10 +57,3 @@ class AntiSparsePMALA(Sampler):
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return {"threshold": Knob("threshold", limit=100.0), "step": Knob("step", limit=100.0)}
-
-    def _kernel_obstacle(self, problem: Problem) -> None:
-        return None
-
-    def _run_kernel(self, problem: Problem, state: Chains) -> Run:
-        step_size = torch.zeros_like(problem.y_norm) if self.step_size is None else self.step_size
-        return kernel.run(self, problem, state, self.n_moves, step_size)

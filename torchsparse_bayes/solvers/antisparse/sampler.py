@@ -2,20 +2,19 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, check_count, require
-from ..._random import standard_gamma
-from ..._tensors import Value, along, energy, eps, nonzero, widened
-from ...core.layer import Layer
-from ...core.loop import Run, judge
-from ...core.problem import Problem, State
-from ...core.solution import Status
-from ...core.solver import Options, Solver
+from ...base.checks import check_choice, require
+from ...base.part import tensors_of
+from ...base.random import standard_gamma
+from ...base.tensors import Value, along, energy, eps, nonzero, widened
+from ...core import Layer, Options, Problem, Solver, Stage, Stages, State, Status
+from ...core.loop import judge
 from ...operators import Operator
+from ...operators.base import dense
 from .diagnostics import effective_size, split_rhat
 
 _BLOCKS = 64  # of each chain, for the diagnostics
@@ -92,9 +91,13 @@ class Sampler(Solver):
     noise_std: Tensor | None
     snr_db: Tensor
     rate: Tensor | None
-    _optional: ClassVar[tuple[str, ...]] = ("noise_std", "snr_db", "rate")
+    n_samples: int
+    burn_in: int
+    n_chains: int
+    thin: int
+    needs_matrix = True
     default_tol = (0.05, 0.05)
-    _nearest_unrolled = "AntiSparsePMALA"
+    nearest_unrolled = "AntiSparsePMALA"
 
     def __init__(
         self,
@@ -120,35 +123,31 @@ class Sampler(Solver):
         require(valid, "rate_prior", rate_prior, "a positive shape and a positive rate")
         self.noise_prior, self.keep_samples = noise_prior, keep_samples
         self.rate_prior = None if rate_prior is None else (float(rate_prior[0]), float(rate_prior[1]))
-        self.n_samples, self.burn_in = check_count("n_samples", n_samples), check_count("burn_in", burn_in, 0)
-        self.n_chains, self.thin = check_count("n_chains", n_chains), check_count("thin", thin)
+        for name, count in (("n_samples", n_samples), ("burn_in", burn_in), ("n_chains", n_chains), ("thin", thin)):
+            self.declare(name, count, "whole" if name == "burn_in" else "count", required=True)
 
-    def _check_parts(self) -> None:
+    def check_parts(self) -> None:
         require(self.noise_std is not None or self.snr_db is not None, "snr_db", None, "given if noise_std is not")
-
-    def _arguments(self) -> dict[str, Any]:
-        shared = Sampler.__init__.__kwdefaults__ or {}
-        return {name: getattr(self, name) for name in shared} | super()._arguments()
 
     # The prior is rate^count exp(-rate cost(x)). These three say that it is the democratic one.
 
-    def _count(self, n: int) -> float:
+    def prior_count(self, n: int) -> float:
         return n
 
-    def _cost(self, x: Tensor) -> Tensor:
+    def prior_cost(self, x: Tensor) -> Tensor:
         return x.abs().amax(-1, keepdim=True)
 
-    def _hyper_rate(self, size: Tensor, n: int) -> Tensor:
+    def hyper_rate(self, size: Tensor, n: int) -> Tensor:
         """The rate of the rate's prior, given the usual ``size`` of an entry."""
         return (_VAGUE * size if self.rate_prior is None else torch.full_like(size, self.rate_prior[1])) / n
 
-    def _move(
+    def move(
         self, problem: Problem, state: Chains, precision: Tensor, rate: Tensor, layer: Layer
     ) -> tuple[Tensor, Tensor | None]:
         """Return the next position, and the chance that it was accepted, if it could have been refused."""
         raise NotImplementedError
 
-    def _hyperpriors(self, problem: Problem) -> tuple[Hyperprior, Hyperprior]:
+    def hyperpriors(self, problem: Problem) -> tuple[Hyperprior, Hyperprior]:
         """Those of the noise's precision and of the rate."""
         (m, n), y_norm = problem.A.shape[-2:], problem.y_norm
         power = y_norm.square() / m
@@ -161,13 +160,13 @@ class Sampler(Solver):
             noise = Hyperprior(None, 1 / variance)
         if self.rate is not None:
             return noise, Hyperprior(None, self.rate)
-        size = y_norm / nonzero(energy(problem.A._dense()._column_norms())).sqrt()
-        return noise, Hyperprior(self.rate_prior[0] if self.rate_prior else _VAGUE, self._hyper_rate(size, n))
+        size = y_norm / nonzero(energy(problem.A.column_norms())).sqrt()
+        return noise, Hyperprior(self.rate_prior[0] if self.rate_prior else _VAGUE, self.hyper_rate(size, n))
 
-    def _limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
-        return self.max_iter or self.burn_in + self.n_samples, super()._limits(y, A)[1]
+    def limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
+        return self.max_iter or self.burn_in + self.n_samples, super().limits(y, A)[1]
 
-    def _lengths(self, problem: Problem) -> tuple[int, int, int]:
+    def lengths(self, problem: Problem) -> tuple[int, int, int]:
         """The steps of burn-in, the draws, and the blocks that they are summed in."""
         counted = self.max_iter is not None or problem.plan is not None
         burn_in = min(self.burn_in, problem.max_iter // 2) if counted else self.burn_in
@@ -175,10 +174,10 @@ class Sampler(Solver):
         return burn_in, draws, max(min(draws, _BLOCKS) // 2, 1) * 2
 
     def check(self, problem: Problem) -> None:
-        name, A = type(self).__name__, problem.A._dense(type(self).__name__)
+        name, A = type(self).__name__, dense(problem.A)
         if problem.y.is_complex():
             raise ValueError(f"{name} is for real problems, but this one is complex; FITRA takes complex ones.")
-        tensors = [problem.y, A.matrix, problem.initial(), *[tensor for _, tensor in self._tensors()]]
+        tensors = [problem.y, A.matrix, problem.initial(), *[tensor for _, tensor in tensors_of(self)]]
         if problem.plan is None and torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             raise ValueError(
                 f"{name} has no gradient, but an input requires one. Detach it, or train AntiSparsePMALA().unroll(n)."
@@ -193,9 +192,9 @@ class Sampler(Solver):
     def start(self, problem: Problem) -> Chains:
         x = problem.x0
         if x is None:  # a chain that starts at zero stays there, and one at an exact fit drives the noise to zero
-            x = 0.9 * problem.A._dense()._ridge(problem.y, torch.zeros_like(problem.y_norm))
+            x = 0.9 * problem.A.ridge_solve(problem.y, torch.zeros_like(problem.y_norm))
         position = x.expand(self.n_chains, *x.shape)
-        _, draws, blocks = self._lengths(problem)
+        _, draws, blocks = self.lengths(problem)
         zero = torch.zeros_like(position[..., :1])
         sums, squares = (widened(x).new_zeros(blocks, *position.shape) for _ in range(2))
         samples = x.new_zeros(draws // self.thin if self.keep_samples else 0, *position.shape)
@@ -203,11 +202,11 @@ class Sampler(Solver):
         return Chains(x, position, zero, position, zero + torch.inf, totals, sums, squares, samples)
 
     def step(self, problem: Problem, state: Chains, layer: Layer) -> Chains:
-        (m, n), (noise, prior) = problem.A.shape[-2:], self._hyperpriors(problem)
+        (m, n), (noise, prior) = problem.A.shape[-2:], self.hyperpriors(problem)
         precision = noise.draw(m / 2, energy(problem.residual(state.position)) / 2, problem.generator)
-        rate = prior.draw(self._count(n), self._cost(state.position), problem.generator)
-        position, chance = self._move(problem, state, precision, rate, layer)
-        burn_in, draws, blocks = self._lengths(problem)
+        rate = prior.draw(self.prior_count(n), self.prior_cost(state.position), problem.generator)
+        position, chance = self.move(problem, state, precision, rate, layer)
+        burn_in, draws, blocks = self.lengths(problem)
         # For y = 0 the mean is zero by symmetry.
         draw, mean = layer.index - burn_in, position.mean(0) * problem.y.ne(0).any(-1, keepdim=True)
         if draw < 0:  # only now may the step adapt, or the chain would leave the posterior
@@ -229,15 +228,15 @@ class Sampler(Solver):
         )
 
     def _posterior_cost(self, problem: Problem, x: Tensor) -> Tensor:
-        (m, n), (noise, prior) = problem.A.shape[-2:], self._hyperpriors(problem)
-        return noise.cost(m / 2, energy(problem.residual(x)) / 2) + prior.cost(self._count(n), self._cost(x))
+        (m, n), (noise, prior) = problem.A.shape[-2:], self.hyperpriors(problem)
+        return noise.cost(m / 2, energy(problem.residual(x)) / 2) + prior.cost(self.prior_count(n), self.prior_cost(x))
 
     def objective(self, problem: Problem, state: Chains) -> Tensor:
         """Minus the log posterior where the chains stand, averaged over them, up to a constant."""
         return self._posterior_cost(problem, state.position).mean(0)
 
     def _blocks(self, problem: Problem, state: Chains) -> tuple[Tensor, Tensor, Tensor]:
-        _, draws, blocks = self._lengths(problem)
+        _, draws, blocks = self.lengths(problem)
         edges = (torch.arange(blocks + 1, device=state.x.device) * draws + blocks - 1) // blocks
         return state.sums, state.squares, edges.diff().to(state.sums.dtype)
 
@@ -248,7 +247,7 @@ class Sampler(Solver):
 
     def extras(self, problem: Problem, state: Chains) -> dict[str, Tensor]:
         blocks, dtype = self._blocks(problem, state), problem.y.dtype
-        variance, rate, acceptance = (state.totals / self._lengths(problem)[1]).to(dtype).unbind(-1)
+        variance, rate, acceptance = (state.totals / self.lengths(problem)[1]).to(dtype).unbind(-1)
         winner = state.best_cost.argmin(0, keepdim=True).expand_as(state.best[:1])
         # For y = 0, a model that takes its scale from y has none.
         has_scale = problem.y.ne(0).any(-1) | (self.noise_std is not None)
@@ -264,7 +263,7 @@ class Sampler(Solver):
             "fitra_lam": (rate.mean(0) * variance.mean(0)).unsqueeze(-1),
         }
 
-    def _run(self, problem: Problem) -> Run:
-        run = super()._run(problem.replace(tol=0.0))
+    def stages(self, problem: Problem) -> Stages:
+        run = yield Stage(tol=0.0)
         status = judge(self, problem, run.state, run.measure)
         return run.replace(status=status.masked_fill(status == Status.MAX_ITER, Status.NOT_MIXED))

@@ -1,23 +1,36 @@
 """The CCM solver."""
 
-from typing import Literal, Unpack
+from collections.abc import Generator
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, check_count
-from ..._tensors import Value, energy, nonzero, norm, rho_of
-from ...core.implicit import attach
-from ...core.layer import Knob, Layer, Plan, matrix_knobs, prior_knobs
-from ...core.loop import Run
-from ...core.problem import Problem
-from ...core.solver import Options, Solver
-from ...priors import BernoulliGaussian, Prior
+from ...base.checks import check_choice, readable
+from ...base.tensors import Value, energy, nonzero, norm, rho_of
+from ...core import (
+    Knob,
+    Layer,
+    Options,
+    Plan,
+    Problem,
+    Run,
+    Solver,
+    Stage,
+    Stages,
+    Status,
+    attach,
+    matrix_knobs,
+    prior_knobs,
+)
+from ...core.kernels import acts_as
+from ...operators.derived import n_live, unit_columns
+from ...priors import BernoulliGaussian, Gaussian, Prior
 from ...priors.base import check_posterior
-from .._noise import floored_noise
-from . import exact_layer, kernel, starts, whitening
-from .learning import learned_prior, noise_estimate, update_prior
-from .sweep import Sweep, sweep
+from ..noise import floored_noise
+from . import starts, whitening
+from .learning import first_guess, learned_prior, noise_estimate, update_prior
+from .sweep import Sweep, Views, sweep
 
 
 class CCM(Solver):
@@ -52,11 +65,11 @@ class CCM(Solver):
     """
 
     noise_std: Tensor | None
-    _optional = ("noise_std",)
+    block_size: int | None
+    anneal_steps: int
     default_tol = (1e-6, 1e-9)
-    _diverged_above = 1e12
-    _ladder = ("adaptive", "vamp", "sbl", "lasso")  # the starts that "auto" tries
-    _cooling: str | None = None  # the schedule, in the copy that runs a start's sweeps
+    diverged_above = 1e12
+    needs_matrix = True
 
     def __init__(
         self,
@@ -70,65 +83,73 @@ class CCM(Solver):
     ) -> None:
         super().__init__(**options)
         check_choice("start", start, starts.STARTS)
-        self.prior, self._start = prior, start
+        self.prior, self.start_from = prior, start
         self.declare("noise_std", noise_std, "nonnegative", per="problem")
-        self.block_size = None if block_size is None else check_count("block_size", block_size)
-        self.anneal_steps = check_count("anneal_steps", anneal_steps)
-        self._check_parts()
+        self.declare("block_size", block_size, "count")
+        self.declare("anneal_steps", anneal_steps, "count", required=True)
+        self.check_parts()
 
-    def _check_parts(self) -> None:
+    def config(self) -> dict[str, Any]:
+        return super().config() | {"start": self.start_from}
+
+    def check_parts(self) -> None:
         if self.prior is not None:
             check_posterior(self.prior, "CCM")
 
     def check(self, problem: Problem) -> None:
-        A = problem.A._dense("CCM")
+        A = problem.A
         if self.prior is not None:
-            self.prior._check_problem(problem.y, problem.A.shape[-1], problem.validate)
+            self.prior.check_problem(problem.y, problem.A.shape[-1], problem.validate)
             if problem.validate and self.noise_std is not None:
-                self.prior._check_noise(self.noise_std / nonzero(A._column_norms()))
+                self.prior.check_noise(self.noise_std / nonzero(A.column_norms()))
 
     def start(self, problem: Problem) -> Sweep:
-        return starts.begin(self, problem, self._start)
+        x, level = problem.initial(), floored_noise(problem, self.noise_std)
+        return Sweep(x, x, torch.zeros_like(x.real), problem.residual(x), level, *first_guess(problem))
 
     def step(self, problem: Problem, state: Sweep, layer: Layer) -> Sweep:
-        A, prior = problem.A._dense(), layer._prior(self._prior(problem, state), problem.y)
+        prior, state, level, views, n_constant = self.sweep_terms(problem, state, layer)
         auto = problem.plan is not None and problem.plan.init == "auto"
-        if auto:
+        block_size = self.block_size or (-(-problem.A.shape[-1] // 10) if auto else 1)
+        # Between the layers of such a net, only EM for the prior reads the variance.
+        read = not auto or self.prior is None or layer.index == problem.max_iter - 1
+        state = sweep(
+            problem.A, prior, state, level, block_size, views, auto, n_constant=n_constant, with_variance=read
+        )
+        return self.learn_prior(problem, state)
+
+    def sweep_terms(self, problem: Problem, state: Sweep, layer: Layer) -> tuple[Prior, Sweep, Tensor, Views, int]:
+        """What a step sweeps with: the prior, the state, the noise level, the views, and how many are constant."""
+        A, prior = problem.A, layer.prior(self.prior_at(problem, state), problem.y)
+        if problem.plan is not None and problem.plan.init == "auto":
             # A good fit leaves about three quarters of the noise's power in the residual.
             floor = 0.75 * floored_noise(problem, self.noise_std) ** 2
             variance, views = whitening.read(A, state.residual, floor, layer.get("lean", 0.0))
-            level, block_size = variance.sqrt(), self.block_size or -(-A.shape[-1] // 10)
+            level = variance.sqrt()
         else:
             if layer.index % 16 == 15:  # shed the rounding that updates leave in the residual
                 state = state.replace(residual=problem.residual(state.x))
-            level, block_size = self._level(problem, state, layer.index), self.block_size or 1
-            views = [(A._unit_columns().matrix, 1.0)]
-        change, n_constant = layer._matrix_change(), len(views)
+            level, views = self._level(problem, state, layer.index), [(unit_columns(A).matrix, 1.0)]
+        change, n_constant = layer.matrix_change(), len(views)
         views = [
             (matrix, weight * layer.step) for matrix, weight in [*views, *([] if change is None else [(change, 1.0)])]
         ]
-        level = level * layer.threshold
-        if problem.plan is not None and block_size == 1 and exact_layer.suits(problem, prior):
-            return self._learn(problem, exact_layer.sweep(problem, prior, state, level, views))
-        # Between the layers of such a net, only EM for the prior reads the variance.
-        read = not auto or self.prior is None or layer.index == problem.max_iter - 1
-        state = sweep(A, prior, state, level, block_size, views, auto, n_constant=n_constant, with_variance=read)
-        return self._learn(problem, state)
+        return prior, state, level * layer.threshold, views, n_constant
 
     def measure(self, problem: Problem, state: Sweep, previous: Sweep) -> Tensor:
-        move = norm((state.x - previous.x) * problem.A._dense()._column_norms())
-        return move / (problem.y_norm if self._cooling is None else state.level)
+        move = norm((state.x - previous.x) * problem.A.column_norms())
+        return move / (state.level if problem.stage in starts.COOLING else problem.y_norm)
 
     def objective(self, problem: Problem, state: Sweep) -> Tensor | None:
-        prior, norms = self._prior(problem, state), problem.A._dense()._column_norms()
+        prior, norms = self.prior_at(problem, state), problem.A.column_norms()
         # A net's layers shrink with priors of their own, so its x is not the posterior mean that H assumes.
         moved = problem.plan is not None and any(group.startswith("prior") for group in problem.plan.learn)
-        if not prior._defines("log_evidence"):
+        if not prior.defines("log_evidence"):
             return None
         # H is taken from the stored t, since the posterior mean cannot be inverted where it saturates.
         noise = state.level / nonzero(norms)
         mean = prior.posterior(state.t, noise)[0] if moved else state.x
-        penalty = (norms.square() * prior._penalty(mean * (norms > 0), state.t, noise)).sum(-1, keepdim=True)
+        penalty = (norms.square() * prior.penalty_at(mean * (norms > 0), state.t, noise)).sum(-1, keepdim=True)
         return energy(state.residual) / 2 + penalty
 
     def extras(self, problem: Problem, state: Sweep) -> dict[str, Tensor]:
@@ -147,33 +168,33 @@ class CCM(Solver):
         }
 
     def differentiate(self, problem: Problem, state: Sweep) -> Sweep:
-        A = problem.A._dense()
+        A = problem.A
 
         def update(z: Sweep) -> Sweep:
             # Moving every coefficient at once has the fixed points of the sweep, at a fraction of the operations.
-            z, prior = z.replace(residual=problem.residual(z.x)), self._prior(problem, z)
-            views = [(A._unit_columns().matrix, 1.0)]
-            return self._learn(problem, sweep(A, prior, z, self._level(problem, z, 0), A.shape[-1], views))
+            z, prior = z.replace(residual=problem.residual(z.x)), self.prior_at(problem, z)
+            views = [(unit_columns(A).matrix, 1.0)]
+            return self.learn_prior(problem, sweep(A, prior, z, self._level(problem, z, 0), A.shape[-1], views))
 
         return attach(update, state, problem)
 
-    def _prior(self, problem: Problem, state: Sweep) -> Prior:
+    def prior_at(self, problem: Problem, state: Sweep) -> Prior:
         return learned_prior(problem, state) if self.prior is None else self.prior
 
-    def _learn(self, problem: Problem, state: Sweep) -> Sweep:
+    def learn_prior(self, problem: Problem, state: Sweep) -> Sweep:
         return update_prior(problem, state) if self.prior is None else state
 
-    def _schedule(self, problem: Problem) -> str:
+    def schedule(self, problem: Problem) -> str:
         """How the noise level of each sweep is chosen."""
         if self.noise_std is None:
             return "adaptive"  # with no level to stop at, this is EM
-        if self._cooling is not None:
-            return self._cooling
+        if problem.stage in starts.COOLING:
+            return problem.stage
         counted = {"auto": "adaptive", "adaptive": "adaptive", "annealed": "annealed"}
-        return counted.get(self._start, "fixed") if problem.plain and problem.x0 is None else "fixed"
+        return counted.get(self.start_from, "fixed") if problem.plain and problem.x0 is None else "fixed"
 
     def _level(self, problem: Problem, state: Sweep, index: int) -> Tensor:
-        noise, schedule = floored_noise(problem, self.noise_std), self._schedule(problem)
+        noise, schedule = floored_noise(problem, self.noise_std), self.schedule(problem)
         if schedule == "adaptive":
             return torch.maximum(noise, noise_estimate(problem, state))
         if schedule == "annealed" and index < self.anneal_steps - 1:
@@ -181,24 +202,63 @@ class CCM(Solver):
             return noise * ratio ** (1 - index / (self.anneal_steps - 1))
         return noise
 
-    def _free_energy(self, problem: Problem, state: Sweep) -> Tensor | None:
+    @torch.no_grad()
+    def _score(self, problem: Problem, state: Sweep) -> Tensor:
         """Minus the evidence lower bound, up to a constant: H made comparable across priors and noise levels."""
-        objective = self.objective(problem, state)
+        objective, m = self.objective(problem, state), problem.y.shape[-1]
         if objective is None:
-            return None
-        excess = problem.y.shape[-1] - problem.A._dense()._n_live()
-        return 2 * rho_of(problem.y) * (objective / state.level.square() + excess * state.level.log())
+            nats = m * torch.maximum(state.level, noise_estimate(problem, state)).log()
+        else:
+            nats = objective / state.level.square() + (m - n_live(problem.A)) * state.level.log()
+        return 2 * rho_of(problem.y) * nats.squeeze(-1)
 
-    def _run(self, problem: Problem) -> Run:
-        searching = self._start == "auto" and problem.x0 is None and not problem.plain
-        return starts.search(self, problem) if searching else super()._run(problem)
+    def stages(self, problem: Problem) -> Stages:
+        name = self.start_from
+        if problem.x0 is None and name in starts.ESTIMATES:
+            return [self._estimate(problem, name), Stage()]
+        if problem.x0 is not None or name == "zero" or problem.plain:  # counted steps follow the schedule themselves
+            return [Stage()]
+        return self._search(problem) if name == "auto" else self._cooled(problem)
 
-    def _kernel_obstacle(self, problem: Problem) -> str | None:
-        if (self.block_size or 1) > 1:
-            return "its kernel is for block_size=1"
-        if self.prior is not None and not (self._is_library() and self.prior._kernel_form(problem.y)):
-            return f"its kernel does not know the prior {type(self.prior).__name__}"
-        return None
+    def _cooled(self, problem: Problem) -> Generator[Stage, Run, Run]:
+        return (yield Stage(state=(yield from self._begin(problem, self.start_from))))
 
-    def _run_kernel(self, problem: Problem, state: Sweep) -> Run:
-        return kernel.run(self, problem, state)
+    def _estimate(self, problem: Problem, name: str, rows: Tensor | None = None, level: Tensor | None = None) -> Stage:
+        prior = self.prior or learned_prior(problem, self.start(problem))
+        return starts.estimate(problem, name, prior, self.noise_std, rows, level)
+
+    def _begin(
+        self, problem: Problem, name: str, rows: Tensor | None = None, level: Tensor | None = None
+    ) -> Generator[Stage, Run, Sweep]:
+        """Return the state that the sweeps at the true noise level begin from. ``level`` is a guess at that."""
+        if name in starts.ESTIMATES:
+            run = yield self._estimate(problem, name, rows, level)
+            return self.start(problem.replace(x0=run.state.x))
+        steps = self.anneal_steps if name == "annealed" and self.noise_std is not None else None
+        return (yield starts.cooling(steps, rows)).state
+
+    def _search(self, problem: Problem) -> Generator[Stage, Run, Run]:
+        """Try starts in order of cost, each on the problems still in doubt, and carry on from the best of each."""
+        exact = acts_as(self.prior, Gaussian) and self.noise_std is not None
+        first, *others = ("lmmse",) if exact else starts.LADDER
+        n_trial = min(problem.max_iter, starts.TRIAL_SWEEPS)
+        origin = yield from self._begin(problem, first)
+        best = yield Stage(state=origin, max_iter=n_trial, trial=True)
+        doubtful = starts.looks_stuck(problem, self.noise_std, origin, best.state)
+        for name in others:
+            if not (readable(doubtful) and doubtful.any()):
+                break
+            new_origin = yield from self._begin(problem, name, doubtful, best.state.level)
+            new = yield Stage("restart", state=new_origin, max_iter=n_trial, rows=doubtful, trial=True)
+            held = self._score(problem, best.state)
+            gain = (held - self._score(problem, new.state)).nan_to_num(-torch.inf).masked_fill(held.isnan(), torch.inf)
+            won = doubtful & (gain > 0.01)
+            best, origin = new.keep_where(won, best), new_origin.keep_where(won, origin)
+            doubtful = doubtful & (gain.abs() > 1)  # two starts that end at the same place are taken to be right
+        if problem.history or problem.iterates:
+            return (yield Stage(state=origin))
+        unfinished = best.status == Status.MAX_ITER
+        if problem.max_iter == n_trial or not (readable(unfinished) and unfinished.any()):
+            return best
+        rest = yield Stage("finish", state=best.state, max_iter=problem.max_iter - n_trial, rows=unfinished)
+        return rest.replace(n_iter=rest.n_iter + n_trial).keep_where(unfinished, best)

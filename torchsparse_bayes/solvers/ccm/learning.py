@@ -2,8 +2,10 @@
 
 from torch import Tensor
 
-from ..._tensors import abs2, energy, nonzero, safe_sqrt
-from ...core.problem import Problem
+from ...base.part import altered
+from ...base.tensors import abs2, energy, nonzero, safe_sqrt
+from ...core import Problem
+from ...operators.derived import n_live
 from ...priors import BernoulliGaussian
 from .sweep import Sweep
 
@@ -17,26 +19,26 @@ def usual_count(problem: Problem) -> float:
 
 def noise_estimate(problem: Problem, state: Sweep) -> Tensor:
     """The root mean square of the residual, averaged over the posterior."""
-    scatter = (problem.A._dense()._column_norms().square() * state.variance).sum(-1, keepdim=True)
+    scatter = (problem.A.column_norms().square() * state.variance).sum(-1, keepdim=True)
     return safe_sqrt((energy(state.residual) + scatter) / problem.y.shape[-1])
 
 
 def first_guess(problem: Problem) -> tuple[Tensor, Tensor]:
-    live = problem.A._dense()._n_live().to(problem.y_norm.dtype)
+    live = n_live(problem.A).to(problem.y_norm.dtype)
     prob = (usual_count(problem) / nonzero(live)).clamp(max=0.5)
     return prob.expand_as(problem.y_norm), problem.y_norm / usual_count(problem) ** 0.5
 
 
 def learned_prior(problem: Problem, state: Sweep) -> BernoulliGaussian:
-    return _TEMPLATE._replace(prob=state.prob, std=state.std / nonzero(problem.A._dense()._column_norms()))
+    return altered(_TEMPLATE, prob=state.prob, std=state.std / nonzero(problem.A.column_norms()))
 
 
 def update_prior(problem: Problem, state: Sweep) -> Sweep:
     """One EM step. One made-up coefficient of the usual size keeps it well posed when there is no signal."""
-    norms = problem.A._dense()._column_norms()
-    odds, mean, variance = learned_prior(problem, state)._slab(state.t, state.level / nonzero(norms))
+    norms = problem.A.column_norms()
+    odds, mean, variance = learned_prior(problem, state).slab(state.t, state.level / nonzero(norms))
     active = odds.sigmoid() * (norms > 0)
     count = active.sum(-1, keepdim=True)
     power = (active * (abs2(mean) + variance) * norms.square()).sum(-1, keepdim=True)
     std = ((power + problem.y_norm.square() / usual_count(problem)) / (count + 1)).sqrt()
-    return state.replace(prob=(count + 0.5) / (problem.A._dense()._n_live() + 1), std=std)
+    return state.replace(prob=(count + 0.5) / (n_live(problem.A) + 1), std=std)

@@ -7,12 +7,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._linalg import apply, apply_adjoint
-from ..._part import Declared
-from ..._tensors import nonzero
-from ...core.problem import State
-from ...operators import Dense
+from ...base.linalg import apply, apply_adjoint
+from ...base.part import Declared, definer, mapped, trusted
+from ...base.tensors import nonzero
+from ...core import State
+from ...operators import Operator
+from ...operators.base import dense
+from ...operators.views import cached
 from ...priors import Prior
+from ...priors.base import moments_of
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ Views = Sequence[tuple[Tensor, Tensor | float]]
 
 
 def sweep(
-    A: Dense,
+    A: Operator,
     prior: Prior,
     state: Sweep,
     level: Tensor,
@@ -73,14 +76,14 @@ def sweep(
         def build() -> Sequence[Tensor]:
             return split(matrix / norms.unsqueeze(-2) if scaled else matrix)
 
-        return build() if constant is None else A._cached(f"{constant} in blocks {block_size} {interleave}", build)
+        return build() if constant is None else cached(A, f"{constant} in blocks {block_size} {interleave}", build)
 
-    norms = nonzero(A._column_norms())
+    norms = nonzero(A.column_norms())
     noise = level / norms
     shrink = _shrinkers(prior, state.x, noise, spans, split)
     blocks = [(cut(matrix, f"view {k}" if k < n_constant else None), w) for k, (matrix, w) in enumerate(views)]
     r, seen, means = state.residual, [], []
-    for k, (columns, old) in enumerate(zip(cut(A.matrix, "matrix", scaled=False), split(state.x), strict=True)):
+    for k, (columns, old) in enumerate(zip(cut(dense(A).matrix, "matrix", scaled=False), split(state.x), strict=True)):
         t = old
         for matrices, weight in blocks:
             t = t + weight * apply_adjoint(matrices[k], r)
@@ -96,7 +99,8 @@ def _shrinkers(
     prior: Prior, reference: Tensor, noise: Tensor, spans: list[slice], split: Callable[[Tensor], Sequence[Tensor]]
 ) -> list[Callable[[Tensor], Tensor]]:
     """For each block, the function from t to the posterior mean."""
-    prepared = prior._prepared_mean(reference, noise) if prior._is_library() else None
+    own = trusted(prior) and definer(type(prior), "prepared_mean").posterior is type(prior).posterior
+    prepared = prior.prepared_mean(reference, noise) if own else None
     if prepared is not None:
         formula, constants = prepared
         return [partial(formula, *own) for own in zip(*[split(value) for value in constants], strict=True)]
@@ -109,12 +113,12 @@ def _mean(prior: Prior, span: slice, noise: Tensor, t: Tensor) -> Tensor:
         varies = declared.per == "coefficient" and value.ndim > own and value.shape[-1 - own] > 1
         return value.movedim(-1 - own, 0)[span].movedim(0, -1 - own) if varies else value
 
-    return prior._map(cut).posterior(t, noise)[0]
+    return mapped(prior, cut).posterior(t, noise)[0]
 
 
-def unseen_from_prior(A: Dense, prior: Prior, state: Sweep) -> Sweep:
+def unseen_from_prior(A: Operator, prior: Prior, state: Sweep) -> Sweep:
     """Give the coefficients of zero columns the prior's mean and variance."""
-    live, (mean, variance) = A._column_norms() > 0, prior._moments(state.x)
+    live, (mean, variance) = A.column_norms() > 0, moments_of(prior, state.x)
     return state.replace(
         x=torch.where(live, state.x, mean.to(state.x.dtype)), variance=torch.where(live, state.variance, variance)
     )

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg import apply, identity, inverse_root
-from ..._tensors import abs2, energy, nonzero, widened
-from ...core.layer import Knob, Plan
-from ...operators import Dense
+from ...base.linalg import apply, identity, inverse_root
+from ...base.tensors import abs2, energy, nonzero, widened
+from ...core import Knob, Plan
+from ...operators import Operator
+from ...operators.derived import unit_columns
+from ...operators.views import cached
 from .sweep import Views
 
 _RIDGE = 2e-3  # relative to the mean squared singular value; weaker directions are not lifted in full
@@ -39,17 +41,17 @@ def _build(unit: Tensor) -> Whitener:
     return Whitener(rows / typical.sqrt(), rows.mH @ whitened / nonzero(gains), nonzero(cross_talk))
 
 
-def read(A: Dense, r: Tensor, floor: Tensor, lean: Tensor | float = 0.0) -> tuple[Tensor, Views]:
+def read(A: Operator, r: Tensor, floor: Tensor, lean: Tensor | float = 0.0) -> tuple[Tensor, Views]:
     """Return the error variance that the residual ``r`` shows, at least ``floor``, and the views to sweep with.
 
     ``lean`` is added to the log odds of the whitened view.
     """
     m, n = A.shape[-2:]
-    unit = A._unit_columns().matrix
+    unit = unit_columns(A).matrix
     plain = torch.maximum(energy(r) / m, floor)
     if m > n:  # most of a tall matrix's rows hold only noise
         return plain + 0 * lean, [(unit, 1.0)]  # DDP needs a gradient for every parameter
-    whitener = A._cached("whitener", lambda: _build(unit))
+    whitener = cached(A, "whitener", lambda: _build(unit))
     white = torch.maximum(energy(apply(whitener.rows, r)) / m, floor)
     share = torch.sigmoid(lean + _SHARPNESS * ((whitener.cross_talk * plain).log() - white.log()))
     return share * white + (1 - share) * plain, [(unit, 1 - share), (whitener.view, share)]

@@ -6,13 +6,11 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_type
-from ..._tensors import nonzero, norm
-from ...core.layer import Knob, Layer, Plan
-from ...core.problem import Problem, State
-from ...core.solver import Options
+from ...base.tensors import nonzero, norm
+from ...core import Knob, Layer, Options, Plan, Problem, State
+from ...operators.derived import counted_ridge, step_norm
 from ...penalties import Penalty
-from ._proximal import Penalised
+from .proximal import Penalised
 
 _TUNE_EVERY, _TUNE_UNTIL = 10, 1000  # the coupling must settle for convergence to be assured
 
@@ -38,28 +36,26 @@ class ADMM(Penalised):
     def __init__(self, penalty: Penalty, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self.penalty = penalty
-        self._check_parts()
-
-    def _check_parts(self) -> None:
-        check_type("penalty", self.penalty, Penalty, "tsb.penalties.L1(0.1)")
+        self.check_parts()
 
     def _curvature(self, problem: Problem) -> Tensor:
-        return nonzero(self._equilibrated(problem)[0].norm().unsqueeze(-1)).square().expand_as(problem.y_norm)
+        return step_norm(self.equilibrated(problem)[0]).square().expand_as(problem.y_norm)
 
     def start(self, problem: Problem) -> Split:
         x, coupling = problem.initial(), self._curvature(problem) / 20
         if problem.x0 is None:
             return Split(x, torch.zeros_like(x), coupling)
         # With this dual a solution stays where it is.
-        norms = self._equilibrated(problem)[1]
+        norms = self.equilibrated(problem)[1]
         return Split(x, problem.A.adjoint(problem.residual(x)) / (coupling * norms**2), coupling)
 
     def step(self, problem: Problem, state: Split, layer: Layer) -> Split:
-        A, norms = self._equilibrated(problem)
+        A, norms = self.equilibrated(problem)
         coupling, dual = state.coupling / layer.step, state.dual * layer.step
         centre = state.x - dual
-        fit = centre + A._ridge(problem.residual(centre), coupling, stop_early=not problem.plain) / norms
-        x = self._prox(fit + dual, layer.threshold / (coupling * norms**2))
+        r = problem.residual(centre)
+        fit = centre + (counted_ridge(A, r, coupling) if problem.plain else A.ridge_solve(r, coupling)) / norms
+        x = self.prox(fit + dual, layer.threshold / (coupling * norms**2))
         new = Split(x, (dual + fit - x) / layer.step, state.coupling)
         if problem.plain or layer.index % _TUNE_EVERY != _TUNE_EVERY - 1 or layer.index >= _TUNE_UNTIL:
             return new
@@ -75,9 +71,9 @@ class ADMM(Penalised):
                 coupling = torch.minimum(1.2 * coupling, 2 * curvature)
         return Split(x, new.dual * (state.coupling / coupling), coupling)
 
-    def _step_size(self, problem: Problem) -> Tensor:
+    def step_length(self, problem: Problem) -> Tensor:
         # A jump in the prox makes fixed points depend on the step, so the measure takes the last coupling's.
-        return super()._step_size(problem) / (1 if self.penalty.convex else 2)
+        return super().step_length(problem) / (1 if self.penalty.convex else 2)
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return {"threshold": Knob("threshold"), "step": Knob("step", limit=100.0)}

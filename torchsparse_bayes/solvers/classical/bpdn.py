@@ -6,16 +6,13 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_type
-from ..._tensors import Value, energy, eps, nonzero, norm, safe_sqrt
-from ...core.implicit import attach
-from ...core.layer import Layer
-from ...core.loop import Run, reachable
-from ...core.problem import Problem, State
-from ...core.solution import Status
-from ...core.solver import Options, Solver
+from ...base.checks import check_type
+from ...base.tensors import Value, energy, eps, nonzero, norm, safe_sqrt
+from ...core import Layer, Options, Problem, Solver, Stage, Stages, State, Status, attach
+from ...operators.derived import step_norm
+from ...operators.views import cached
 from ...penalties import L1, Penalty
-from ...penalties._sum import Prox, SumPenalty
+from ...penalties.sum import Prox, SumPenalty
 
 
 @dataclass(frozen=True)
@@ -53,15 +50,15 @@ class BPDN(Solver):
     default_max_iter = 20_000
     default_tol = (5e-5, 1e-8)
     measure_every = 10
-    _nearest_unrolled = "Lasso"
+    nearest_unrolled = "Lasso"
 
     def __init__(self, radius: Value, penalty: Penalty | None = None, **options: Unpack[Options]) -> None:
         super().__init__(**options)
-        self.declare("radius", radius, "nonnegative", per="problem")
+        self.declare("radius", radius, "nonnegative", per="problem", required=True)
         self.penalty = L1(1.0) if penalty is None else penalty
-        self._check_parts()
+        self.check_parts()
 
-    def _check_parts(self) -> None:
+    def check_parts(self) -> None:
         check_type("penalty", self.penalty, Penalty, "tsb.penalties.L1(1.0)")
         if not self.penalty.convex:
             raise ValueError(
@@ -69,20 +66,20 @@ class BPDN(Solver):
                 "use ProximalGradient, or set convex = True on a penalty of your own."
             )
 
-    def _terms(self) -> list[Prox]:
-        return self.penalty._terms() if isinstance(self.penalty, SumPenalty) else [self.penalty.prox]
+    def terms(self) -> list[Prox]:
+        return self.penalty.terms() if isinstance(self.penalty, SumPenalty) else [self.penalty.prox]
 
     def start(self, problem: Problem) -> Saddle:
         x, zero = problem.initial(), torch.zeros_like(problem.y_norm)
         guess = problem.A.adjoint(problem.y) / _gain(problem).square()
         size = self.penalty.value(guess).unsqueeze(-1)
         rate = torch.where((size > 0) & size.isfinite(), energy(guess) / nonzero(size), nonzero(norm(guess))) / 10
-        point = torch.cat([x, torch.zeros_like(problem.y), *[torch.zeros_like(x) for _ in self._terms()[1:]]], -1)
+        point = torch.cat([x, torch.zeros_like(problem.y), *[torch.zeros_like(x) for _ in self.terms()[1:]]], -1)
         return Saddle(x, point, point, point, rate, zero, zero)
 
     def _advance(self, problem: Problem, point: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """One primal-dual step: the new x, and the whole new point."""
-        (first, *rest), (m, n) = self._terms(), problem.A.shape[-2:]
+        (first, *rest), (m, n) = self.terms(), problem.A.shape[-2:]
         x, old, *slopes = point.split([n, m, *[n] * len(rest)], -1)
         shared = rate * (1 + len(rest))  # the dual steps divide what stability allows between them
         stiffness = shared * _gain(problem).square()
@@ -119,7 +116,7 @@ class BPDN(Solver):
     def _room(self, problem: Problem, x: Tensor) -> Tensor:
         """For an x outside the radius, how much nearer any x could come: zero at the least-squares fit."""
         r = problem.residual(x)
-        outside = norm(r) > self.radius + 10 * reachable(problem) * problem.y_norm
+        outside = norm(r) > self.radius + 10 * problem.reachable_tol * problem.y_norm
         return torch.where(outside, norm(problem.A.adjoint(r)) / (_gain(problem) * nonzero(norm(r))), torch.inf)
 
     def objective(self, problem: Problem, state: Saddle) -> Tensor:
@@ -136,16 +133,16 @@ class BPDN(Solver):
         )
         return state.replace(x=whole.x[..., :n])
 
-    def _run(self, problem: Problem) -> Run:
-        run = super()._run(problem)
-        unreachable = self._room(problem, run.state.x).squeeze(-1) <= reachable(problem)
+    def stages(self, problem: Problem) -> Stages:
+        run = yield Stage()
+        unreachable = self._room(problem, run.state.x).squeeze(-1) <= problem.reachable_tol
         missed = unreachable & ((run.status == Status.CONVERGED) | (run.status == Status.STALLED))
         return run.replace(status=run.status.masked_fill(missed, Status.TARGET_MISSED))
 
 
 def _gain(problem: Problem) -> Tensor:
     """A little more than the norm of A, as the steps are stable only strictly below their bound."""
-    return problem.A._cached("gain", lambda: 1.01 * nonzero(problem.A.norm().unsqueeze(-1)))
+    return cached(problem.A, "gain", lambda: 1.01 * step_norm(problem.A))
 
 
 def _lengths(problem: Problem, move: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,15 +5,12 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._linalg import conjugate_gradients
-from ..._tensors import Value, eps, inner, nonzero, soft
+from ...base.linalg import conjugate_gradients
+from ...base.tensors import Value, eps, inner, nonzero, soft
+from ...core import Layer, Options, Problem
 from ...core.implicit import Guess
-from ...core.layer import Layer
-from ...core.loop import Run
-from ...core.problem import Problem
-from ...core.solver import Options
-from . import _adaptive, _sweeps
-from ._proximal import Accelerated, relative_gap
+from . import adaptive
+from .proximal import Accelerated, column_scales, relative_gap
 
 
 class Lasso(Accelerated):
@@ -34,48 +31,43 @@ class Lasso(Accelerated):
 
     def __init__(self, lam: Value, **options: Unpack[Options]) -> None:
         super().__init__(**options)
-        self.declare("lam", lam, "nonnegative")
+        self.declare("lam", lam, "nonnegative", required=True)
 
-    def _prox(self, v: Tensor, step: Tensor) -> Tensor:
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return soft(v, self.lam * step)
 
-    def _penalty(self, x: Tensor) -> Tensor:
+    def penalty_value(self, x: Tensor) -> Tensor:
         return (self.lam * x.abs()).sum(-1)
 
-    def _separable(self) -> bool:
+    def separable(self) -> bool:
         return True
 
     def step(self, problem: Problem, state: Any, layer: Layer) -> Any:
-        if problem.plain or torch.is_grad_enabled():
+        # The adaptive state carries the residual, which a subclass that changes x would leave behind.
+        if problem.plain or torch.is_grad_enabled() or type(self).step is not Lasso.step:
             return super().step(problem, state, layer)
-        return _adaptive.step(self, problem, state, layer.index)
+        return adaptive.step(self, self.lam, problem, state, layer.index)
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         """The gap to the residual, scaled to be dual feasible; or, if larger, an unpenalised column's cosine."""
-        r = state.residual if isinstance(state, _adaptive.Paced) else problem.residual(state.x)
-        g, norms = problem.A.adjoint(r), _sweeps.column_norms(problem)
+        r = state.residual if isinstance(state, adaptive.Paced) else problem.residual(state.x)
+        g, norms = problem.A.adjoint(r), column_scales(problem.A)
         pull, cost, rounding = g.abs() / norms, self.lam / norms, eps(g) * problem.y_norm
         penalised = (cost - rounding).relu().sign()  # as numbers, which multiply much faster than a mask selects
         held, x = pull * penalised, state.x * penalised
         scale = 1 / (held / nonzero(cost)).amax(-1, keepdim=True).clamp(min=1)
         # Without this allowance a weight near rounding level would hold the gap open for good.
         lenient = 1 / (held / (cost + rounding)).amax(-1, keepdim=True).clamp(min=1)
-        gap = relative_gap(problem, r, lenient, self._penalty(x).unsqueeze(-1) - scale * inner(x, g))
+        gap = relative_gap(problem, r, lenient, self.penalty_value(x).unsqueeze(-1) - scale * inner(x, g))
         return torch.maximum(gap, (pull - held).amax(-1, keepdim=True) / problem.y_norm)
 
-    def _gradient_guess(self, problem: Problem, x: Tensor, step: Tensor) -> Guess | None:
+    def gradient_guess(self, problem: Problem, x: Tensor, step: Tensor) -> Guess | None:
         """On the support of a real x the backward system is A's Gram matrix, which conjugate gradients solve."""
         with torch.no_grad():
-            A, root = problem.A, step.sqrt() * (self._descend(problem, x, step) != 0)
+            A, root = problem.A, step.sqrt() * (self.descend(problem, x, step) != 0)
 
         def guess(b: Tensor) -> Tensor:
             scaled = conjugate_gradients(lambda c: root * A.adjoint(A.forward(root * c)), root * b, 200)[0]
             return b - A.adjoint(A.forward(root * scaled)) + root * scaled / step
 
         return None if x.is_complex() else guess
-
-    def _kernel_obstacle(self, problem: Problem) -> str | None:
-        return _sweeps.obstacle(problem)
-
-    def _run_kernel(self, problem: Problem, state: Any) -> Run:
-        return _sweeps.sweep(self, problem, state, self.lam)

@@ -6,15 +6,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_type
-from ..._tensors import nonzero, norm, soft
-from ...core.implicit import attach
-from ...core.loop import Run, reachable
-from ...core.problem import Problem
-from ...core.solver import Options
-from ...penalties import L1, MCP, SCAD, Penalty
-from . import _sweeps
-from ._proximal import Accelerated, Momentum
+from ...base.tensors import nonzero, norm, soft
+from ...core import Options, Problem, attach
+from ...penalties import Penalty
+from .proximal import Accelerated, Momentum, column_scales
 
 
 @dataclass(frozen=True)
@@ -34,29 +29,29 @@ class LLA(Accelerated):
     tensor([5., 0.])
     """
 
-    _shrink_reads_z = True
+    shrink_reads_z = True
 
     def __init__(self, penalty: Penalty, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self.penalty = penalty
-        self._check_parts()
+        self.check_parts()
 
-    def _check_parts(self) -> None:
-        check_type("penalty", self.penalty, Penalty, "tsb.penalties.SCAD(0.1)")
-        if not self.penalty._defines("slope"):
+    def check_parts(self) -> None:
+        super().check_parts()
+        if not self.penalty.defines("slope"):
             raise TypeError(
                 f"LLA needs a penalty with slope(size), such as SCAD or MCP; give {type(self.penalty).__name__} to "
                 "ProximalGradient."
             )
 
-    def _separable(self) -> bool:
+    def separable(self) -> bool:
         return True
 
     def start(self, problem: Problem) -> Weighted:
         state = super().start(problem)
         return Weighted(state.x, state.previous, state.t, self.penalty.slope(state.x.abs()))
 
-    def _shrink(self, problem: Problem, state: Weighted, z: Tensor, v: Tensor, step: Tensor) -> Weighted:
+    def shrink(self, problem: Problem, state: Weighted, z: Tensor, v: Tensor, step: Tensor) -> Weighted:
         fresh = self.penalty.slope(state.x.abs())
         ahead = soft(v, fresh * step)
         if problem.plain:
@@ -64,33 +59,21 @@ class LLA(Accelerated):
         # The current lasso is solved once its own steps are small beside what new weights would do.
         x = soft(v, state.weights * step)
         own, other = (norm((end - z) * step.rsqrt()) for end in (x, ahead))
-        solved = own <= torch.maximum(0.05 * other, 0.5 * reachable(problem) * problem.y_norm)
+        solved = own <= torch.maximum(0.05 * other, 0.5 * problem.reachable_tol * problem.y_norm)
         return state.replace(x=torch.where(solved, ahead, x), weights=torch.where(solved, fresh, state.weights))
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         g, size = problem.A.adjoint(problem.residual(state.x)), state.x.abs()
         weights = self.penalty.slope(size)
         violation = torch.where(size > 0, (g - weights / nonzero(size) * state.x).abs(), (g.abs() - weights).relu())
-        return (violation / _sweeps.column_norms(problem)).amax(-1, keepdim=True) / problem.y_norm
+        return (violation / column_scales(problem.A)).amax(-1, keepdim=True) / problem.y_norm
 
     def differentiate(self, problem: Problem, state: Any) -> Any:
         with torch.no_grad():
-            step = self._step_size(problem)
+            step = self.step_length(problem)
 
         def update(z: Weighted) -> Weighted:
             v = z.x + step * problem.A.adjoint(problem.residual(z.x))
             return z.replace(x=soft(v, step * self.penalty.slope(z.x.abs())))
 
         return attach(update, state, problem)
-
-    def _kernel_obstacle(self, problem: Problem) -> str | None:
-        if type(self.penalty) not in (SCAD, MCP, L1):
-            return "its kernel knows SCAD, MCP and L1 only"
-        return _sweeps.obstacle(problem)
-
-    def _run_kernel(self, problem: Problem, state: Any) -> Run:
-        penalty: Any = self.penalty
-        if isinstance(penalty, L1):
-            endless = torch.full_like(problem.y_norm, torch.inf)
-            return _sweeps.sweep(self, problem, state, penalty.slope(problem.y_norm), endless, problem.y_norm)
-        return _sweeps.sweep(self, problem, state, *penalty._shape(problem.y))

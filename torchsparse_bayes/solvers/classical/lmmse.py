@@ -5,13 +5,14 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_type, readable, require
-from ..._linalg import apply, cholesky, identity
-from ..._tensors import Value, eps, nonzero, safe_sqrt, widened
-from ...core.problem import Problem, State
-from ...core.solver import DirectSolver, Options
-from ...operators import Dense
+from ...base.checks import check_type, readable, require
+from ...base.linalg import apply, cholesky, identity
+from ...base.tensors import Value, eps, nonzero, safe_sqrt, widened
+from ...core import DirectSolver, Options, Problem, State
+from ...operators.base import around, dense
+from ...operators.derived import scaled_columns
 from ...priors import Prior
+from ...priors.base import moments_of
 
 
 class LMMSE(DirectSolver):
@@ -28,8 +29,7 @@ class LMMSE(DirectSolver):
     noise_std: Tensor
     mean: Tensor | None
     covariance: Tensor | None
-    _optional = ("mean", "covariance")
-    _nearest_unrolled = "VAMP"
+    nearest_unrolled = "VAMP"
 
     def __init__(
         self,
@@ -45,32 +45,32 @@ class LMMSE(DirectSolver):
             raise ValueError("LMMSE takes either a prior, such as tsb.priors.Gaussian(), or covariance= with mean=.")
         require(noise_std is not None, "noise_std", noise_std, "given: LMMSE cannot estimate it")
         self.prior = prior
-        self.declare("noise_std", noise_std, "nonnegative", per="problem")
+        self.declare("noise_std", noise_std, "nonnegative", per="problem", required=True)
         if prior is None:
             self.declare("mean", mean, "any")
             self.declare("covariance", covariance, "any", per="batch", event_dims=2)
-        self._check_parts()
+        self.check_parts()
 
-    def _check_parts(self) -> None:
+    def check_parts(self) -> None:
         if self.prior is not None:
             check_type("prior", self.prior, Prior, "tsb.priors.Gaussian()")
 
-    def _arguments(self) -> dict[str, Any]:
-        return {name: value for name, value in super()._arguments().items() if value is not None}
+    def config(self) -> dict[str, Any]:
+        return {name: value for name, value in super().config().items() if value is not None}
 
     def start(self, problem: Problem) -> State:
         A, ridge = problem.A, self.noise_std.square().expand_as(problem.y_norm)
         if self.prior is None:
             mean = torch.zeros_like(problem.initial()) + (0 if self.mean is None else self.mean)
             root = self._root(problem)
-            scaled = Dense._around(A._dense("LMMSE with a covariance").matrix @ root)
-            return State(mean + apply(root, scaled._ridge(problem.residual(mean), ridge)))
-        mean, variance = self.prior._moments(problem.y)
+            scaled = around(dense(A, "LMMSE with a covariance").matrix @ root)
+            return State(mean + apply(root, scaled.ridge_solve(problem.residual(mean), ridge)))
+        mean, variance = moments_of(self.prior, problem.y, strict=True)
         mean = torch.zeros_like(problem.initial()) + mean
         if variance.ndim == 0 or variance.shape[-1] == 1:
-            return State(mean + (variance > 0) * A._ridge(problem.residual(mean), ridge / nonzero(variance)))
+            return State(mean + (variance > 0) * A.ridge_solve(problem.residual(mean), ridge / nonzero(variance)))
         std = safe_sqrt(variance)
-        return State(mean + std * A._scaled(std)._ridge(problem.residual(mean), ridge))
+        return State(mean + std * scaled_columns(A, std).ridge_solve(problem.residual(mean), ridge))
 
     def _root(self, problem: Problem) -> Tensor:
         """A matrix F with F F^H = covariance."""

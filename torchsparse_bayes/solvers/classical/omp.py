@@ -6,14 +6,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, require
-from ..._linalg import apply, apply_adjoint, least_squares_on
-from ..._tensors import energy, eps, nonzero
-from ...core import compiled
-from ...core.layer import Layer
-from ...core.loop import Run, reachable
-from ...core.problem import Problem, State
-from ...core.solver import Options, Solver
+from ...base.checks import require
+from ...base.linalg import apply, apply_adjoint, least_squares_on
+from ...base.tensors import energy, eps, nonzero
+from ...core import Layer, Options, Problem, Solver, State
 from ...operators import Operator
 
 
@@ -29,28 +25,29 @@ class Pursuit(State):
 class OMP(Solver):
     """Lower ``|y - A x|^2 / 2`` greedily: add the column most aligned with the residual, refit, ``n_nonzero`` times.
 
-    y is ``[..., M]`` and x ``[..., N]``, real or complex. It stops sooner when the measure, the largest correlation of
-    a unit column with the residual over ``|y|``, reaches ``tol``. It always starts empty, so ``x0`` has no effect.
-    Gradients hold the support fixed. Extra: ``support`` ``[..., N]``.
+    y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. It stops sooner when the measure,
+    the largest correlation of a unit column with the residual over ``|y|``, reaches ``tol``. It always starts empty,
+    so ``x0`` has no effect. Gradients hold the support fixed. Extra: ``support`` ``[..., N]``.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.OMP(1)(torch.tensor([3.0, 0.5]), torch.eye(2))
     tensor([3., 0.])
     """
 
+    n_nonzero: int
     default_tol = (1e-6, 1e-12)
-    _nearest_unrolled = "FastSBL (greedy) or Lasso"
+    nearest_unrolled = "FastSBL (greedy) or Lasso"
 
     def __init__(self, n_nonzero: int, **options: Unpack[Options]) -> None:
         super().__init__(**options)
-        self.n_nonzero = check_count("n_nonzero", n_nonzero)
+        self.declare("n_nonzero", n_nonzero, "count", required=True)
 
-    def _limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
+    def limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
         # Beyond n_nonzero, steps are left for columns that turn out to add nothing.
-        return self.max_iter or self.n_nonzero + (0 if self.tol == 0 else A.shape[-1]), super()._limits(y, A)[1]
+        return self.max_iter or self.n_nonzero + (0 if self.tol == 0 else A.shape[-1]), super().limits(y, A)[1]
 
     def check(self, problem: Problem) -> None:
-        n = problem.A._dense("OMP").shape[-1]
+        n = problem.A.shape[-1]
         require(self.n_nonzero <= n, "n_nonzero", self.n_nonzero, f"at most A's {n} columns")
 
     def start(self, problem: Problem) -> Pursuit:
@@ -66,11 +63,11 @@ class OMP(Solver):
         return problem.A.adjoint(problem.y), torch.ones_like(state.x, dtype=torch.bool), factor
 
     def _best(self, problem: Problem, g: Tensor, is_open: Tensor) -> tuple[Tensor, Tensor]:
-        scores = is_open * g.abs() / nonzero(problem.A._dense()._column_norms()) / problem.y_norm
+        scores = is_open * g.abs() / nonzero(type(problem.A).column_norms(problem.A)) / problem.y_norm
         return scores.max(-1, keepdim=True)
 
     def step(self, problem: Problem, state: Pursuit, layer: Layer) -> Pursuit:
-        A, (g, is_open, factor) = problem.A._dense(), self._ready(problem, state)
+        A, (g, is_open, factor) = problem.A, self._ready(problem, state)
         score, j = self._best(problem, g, is_open)
         column = A(torch.zeros_like(state.x).scatter(-1, j, 1))
         slot = torch.arange(state.index.shape[-1], device=j.device) == state.count
@@ -79,7 +76,7 @@ class OMP(Solver):
         mix = slot.to(factor.dtype) - apply(factor, apply_adjoint(factor, A.adjoint(column).gather(-1, index)))
         direction = torch.zeros_like(state.x).scatter_add(-1, index, mix)
         length = energy(A(direction))
-        adds = slot.any(-1, keepdim=True) & (score > reachable(problem)) & (length > 10 * eps(g) * energy(column))
+        adds = slot.any(-1, keepdim=True) & (score > problem.reachable_tol) & (length > 10 * eps(g) * energy(column))
         scale = adds * torch.where(adds, length, 1).rsqrt()
         factor = factor + (mix * scale).unsqueeze(-1) * slot.unsqueeze(-2)
         # Refitting from the true gradient also corrects the rounding of earlier steps.
@@ -104,29 +101,4 @@ class OMP(Solver):
         return {"support": chosen > 0}
 
     def differentiate(self, problem: Problem, state: Pursuit) -> Pursuit:
-        return state.replace(x=least_squares_on(problem.A._dense().matrix, problem.y, state.index, self._used(state)))
-
-    def _kernel_obstacle(self, problem: Problem) -> None:
-        return None
-
-    def _run_kernel(self, problem: Problem, state: Pursuit) -> Run:
-        from ...kernels import omp  # it writes in the state, which `start` has just made
-
-        A = problem.A._dense()
-        is_gram = compiled.gram_pays(A, problem, self.n_nonzero)
-        return compiled.launch(
-            self,
-            problem,
-            omp.solve,
-            state,
-            *(compiled.flat(value, problem) for value in (state.x, state.index, state.count)),
-            compiled.stack(A._gram() if is_gram else A._columns()),
-            compiled.which(A, problem),
-            compiled.flat(A.adjoint(problem.y), problem),
-            is_gram,
-            compiled.rows(nonzero(A._column_norms()), problem, A.shape[-1]),
-            compiled.flat(problem.y_norm.squeeze(-1).double(), problem),
-            reachable(problem),
-            problem.max_iter,
-            eps(problem.y),
-        )
+        return state.replace(x=least_squares_on(problem.A, problem.y, state.index, self._used(state)))

@@ -4,18 +4,17 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from ..._checks import readable
-from ..._linalg import least_squares_on
-from ..._tensors import Value, energy
-from ...core.problem import Problem, State
-from ...core.solver import DirectSolver, Options
+from ...base.checks import readable
+from ...base.linalg import least_squares_on
+from ...base.tensors import Value, energy
+from ...core import DirectSolver, Options, Problem, State
 
 
 class SupportOracle(DirectSolver):
     """Minimise ``|y - A x|^2 / 2 + ridge |x|^2 / 2`` over the x that vanish off ``support``: a bound for the others.
 
     ``support`` is a mask ``[..., N]``, usually given in the call. For a Bernoulli-Gaussian signal the best ridge is
-    ``(noise_std / std)^2``. y is ``[..., M]`` and x ``[..., N]``, real or complex.
+    ``(noise_std / std)^2``. y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.SupportOracle()(torch.tensor([3.0, 0.5]), torch.eye(2), support=[False, True])
@@ -24,13 +23,12 @@ class SupportOracle(DirectSolver):
 
     support: Tensor
     ridge: Tensor
-    _optional = ("support",)
-    _nearest_unrolled = "Lasso"
+    nearest_unrolled = "Lasso"
 
     def __init__(self, *, support: Any = None, ridge: Value = 0.0, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self.declare("support", support, "flag")
-        self.declare("ridge", ridge, "nonnegative", per="problem")
+        self.declare("ridge", ridge, "nonnegative", per="problem", required=True)
 
     def check(self, problem: Problem) -> None:
         if self.support is None:
@@ -40,8 +38,7 @@ class SupportOracle(DirectSolver):
         support = self.support.expand_as(problem.initial())
         widest = int(support.sum(-1).max()) if readable(support) and support.numel() else support.shape[-1]
         used, index = support.float().topk(max(widest, 1))
-        matrix = problem.A._dense("SupportOracle").matrix
-        return State(least_squares_on(matrix, problem.y, index, used > 0, self.ridge))
+        return State(least_squares_on(problem.A, problem.y, index, used > 0, self.ridge))
 
     def objective(self, problem: Problem, state: State) -> Tensor:
         return (energy(problem.residual(state.x)) + self.ridge * energy(state.x)) / 2

@@ -2,10 +2,9 @@
 
 from typing import Unpack
 
-from ..._checks import check_type
-from ...core.solver import Options
+from ...core import Options
 from ...penalties import Penalty
-from ._proximal import Accelerated
+from .proximal import Accelerated
 
 
 class ProximalGradient(Accelerated):
@@ -23,7 +22,4 @@ class ProximalGradient(Accelerated):
     def __init__(self, penalty: Penalty, *, accelerate: bool = True, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         self.penalty, self.accelerate = penalty, accelerate
-        self._check_parts()
-
-    def _check_parts(self) -> None:
-        check_type("penalty", self.penalty, Penalty, "tsb.penalties.L1(0.1)")
+        self.check_parts()

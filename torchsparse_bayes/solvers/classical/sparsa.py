@@ -6,12 +6,9 @@ from typing import Any, Self, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_count
-from ..._tensors import Value, energy, eps, nonzero
-from ...core.layer import Knob, Layer, Plan
-from ...core.loop import Run
-from ...core.problem import Problem, State
-from ...core.solver import Options, Solver
+from ...base.part import altered
+from ...base.tensors import Value, energy, eps, nonzero
+from ...core import Knob, Layer, Options, Plan, Problem, Run, Solver, Stage, Stages, State
 from .lasso import Lasso
 
 _MEMORY = 5  # a step must improve on the worst of this many costs
@@ -43,22 +40,22 @@ class SpaRSA(Lasso):
     """
 
     delta: Tensor | None
-    _optional = ("delta",)
+    rounds: int
     default_max_iter = 2000
-    _nearest_unrolled = "Lasso"
+    nearest_unrolled = "Lasso"
 
     def __init__(self, lam: Value, *, delta: Value | None = None, rounds: int = 4, **options: Unpack[Options]) -> None:
         super().__init__(lam, **options)
         self.declare("delta", delta, "positive")
-        self.rounds = check_count("rounds", rounds)
+        self.declare("rounds", rounds, "count", required=True)
 
     def _after(self, x: Tensor | None) -> Self:
         """The plain solver of the round that follows the answer ``x``."""
         lam = self.lam if x is None or self.delta is None else self.lam * self.delta / (x.abs() + self.delta)
-        return self._replace(lam=lam, delta=None)
+        return altered(self, lam=lam, delta=None)
 
     def _cost(self, x: Tensor, residual: Tensor) -> Tensor:
-        return (energy(residual) / 2 + self._penalty(x).unsqueeze(-1)).detach()
+        return (energy(residual) / 2 + self.penalty_value(x).unsqueeze(-1)).detach()
 
     def start(self, problem: Problem) -> Spectral:
         x = problem.initial()
@@ -67,29 +64,26 @@ class SpaRSA(Lasso):
         return Spectral(x, residual, torch.ones_like(problem.y_norm), costs, x.unsqueeze(-2)[..., :0, :])
 
     def step(self, problem: Problem, state: Spectral, layer: Layer) -> Spectral:
-        safe = self._step_size(problem)
+        safe = self.step_length(problem)
         step = safe / state.curvature
-        x = self._prox(state.x + step * problem.A.adjoint(state.residual), step)
+        x = self.prox(state.x + step * problem.A.adjoint(state.residual), step)
         residual, length = problem.residual(x), energy((x - state.x) * safe.rsqrt())
         cost = self._cost(x, residual)
         limit = state.costs.amax(-1, keepdim=True) * (1 + 4 * eps(x)) - _MARGIN * state.curvature * length
         accepts = (cost <= limit) | (state.curvature >= 1)
         seen = torch.where(length > 0, energy(residual - state.residual) / nonzero(length), 1)
         costs = torch.cat([state.costs[..., 1:], cost], -1)
-        new = state.replace(x=x, residual=residual, costs=costs)._where(accepts.squeeze(-1), state)
+        new = state.replace(x=x, residual=residual, costs=costs).keep_where(accepts.squeeze(-1), state)
         return new.replace(curvature=torch.where(accepts, seen, 2 * state.curvature).clamp(1e-6, 1))
 
-    def _run(self, problem: Problem) -> Run:
-        run, answers, rounds = None, [], 1 if self.delta is None else self.rounds
-        for index in range(rounds):
-            solver = self._after(None if run is None else run.state.x)
-            stage = problem if index == rounds - 1 else problem._quiet(progress=problem.progress)
-            stage = stage if run is None else stage.replace(x0=run.state.x)
-            new = solver._run_from(stage, solver.start(stage))
-            run = new if run is None else new.replace(status=torch.maximum(run.status, new.status))
-            answers.append(run.state.x)
-        assert run is not None
-        return run.replace(state=run.state.replace(earlier=torch.stack(answers, -2)[..., :-1, :]))
+    def stages(self, problem: Problem) -> Stages:
+        runs: list[Run] = []
+        for left in reversed(range(1 if self.delta is None else self.rounds)):
+            x = runs[-1].state.x if runs else None
+            runs.append((yield Stage(values={"lam": self._after(x).lam}, x0=x, trial=left > 0)))
+        earlier = torch.stack([run.state.x for run in runs], -2)[..., :-1, :]
+        status = torch.stack([run.status for run in runs]).amax(0)
+        return runs[-1].replace(state=runs[-1].state.replace(earlier=earlier), status=status)
 
     def objective(self, problem: Problem, state: Any) -> Tensor:
         return Lasso.objective(
@@ -104,6 +98,3 @@ class SpaRSA(Lasso):
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return Solver.knobs(self, plan)
-
-    def _kernel_obstacle(self, problem: Problem) -> str | None:
-        return Solver._kernel_obstacle(self, problem)

@@ -6,15 +6,13 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import require
-from ..._tensors import Value, energy, nonzero, norm
-from ...core.implicit import attach
-from ...core.layer import Knob, Layer, Plan, prior_knobs
-from ...core.problem import Problem, State
-from ...core.solver import Options, Solver
+from ...base.checks import require
+from ...base.tensors import Value, energy, nonzero, norm
+from ...core import Knob, Layer, Options, Plan, Problem, Solver, State, attach, prior_knobs
+from ...operators.derived import n_live, squared_singular_values, unit_columns
 from ...priors import Prior
-from ...priors.base import check_posterior
-from .._noise import floored_noise
+from ...priors.base import check_posterior, moments_of
+from ..noise import floored_noise
 
 
 @dataclass(frozen=True)
@@ -38,26 +36,27 @@ class VAMP(Solver):
     """
 
     noise_std: Tensor
+    needs_matrix = True
     default_tol = (1e-5, 1e-9)
 
     def __init__(self, prior: Prior, *, noise_std: Value, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         require(noise_std is not None, "noise_std", noise_std, "given: VAMP cannot estimate it, but CCM can")
         self.prior = prior
-        self.declare("noise_std", noise_std, "nonnegative", per="problem")
-        self._check_parts()
+        self.declare("noise_std", noise_std, "nonnegative", per="problem", required=True)
+        self.check_parts()
 
-    def _check_parts(self) -> None:
+    def check_parts(self) -> None:
         check_posterior(self.prior, "VAMP")
 
     def check(self, problem: Problem) -> None:
-        norms = problem.A._dense("VAMP")._column_norms()
-        self.prior._check_problem(problem.y, problem.A.shape[-1], problem.validate)
+        norms = problem.A.column_norms()
+        self.prior.check_problem(problem.y, problem.A.shape[-1], problem.validate)
         if problem.validate:
-            self.prior._check_noise(self.noise_std / nonzero(norms))
+            self.prior.check_noise(self.noise_std / nonzero(norms))
 
     def start(self, problem: Problem) -> Messages:
-        mean, variance = self.prior._moments(problem.y)
+        mean, variance = moments_of(self.prior, problem.y)
         x = problem.initial() + (mean if problem.x0 is None else 0)
         variance = variance + torch.zeros_like(x.real)
         noise = floored_noise(problem, self.noise_std).square()
@@ -66,7 +65,7 @@ class VAMP(Solver):
 
     def _misfit(self, problem: Problem, guess: Tensor, noise: Tensor) -> Tensor:
         """The variance of ``guess`` that its residual shows."""
-        live = nonzero(problem.A._dense()._n_live())
+        live = nonzero(n_live(problem.A))
         return (energy(problem.residual(guess)) - problem.y.shape[-1] * noise).relu() / live
 
     def step(self, problem: Problem, state: Messages, layer: Layer) -> Messages:
@@ -74,16 +73,16 @@ class VAMP(Solver):
         return self._pass(problem, state, layer, 1.0 if problem.plain else max(0.95 - layer.index / 100, 0.3))
 
     def _pass(self, problem: Problem, state: Messages, layer: Layer, fresh: float) -> Messages:
-        A, prior = problem.A._dense(), layer._prior(self.prior, problem.y)
-        norms, unit = A._column_norms(), A._unit_columns()
-        noise, live = floored_noise(problem, self.noise_std).square(), nonzero(A._n_live())
+        A, prior = problem.A, layer.prior(self.prior, problem.y)
+        norms, unit = A.column_norms(), unit_columns(A)
+        noise, live = floored_noise(problem, self.noise_std).square(), nonzero(n_live(A))
 
-        ridge, squares = noise / state.doubt, unit._squared_singular_values()
+        ridge, squares = noise / state.doubt, squared_singular_values(unit)
         seen = (squares / (squares + ridge)).sum(-1, keepdim=True)
         # live - seen, without the cancellation; the directions that A misses count in full.
         unseen = (live - (squares > 0).sum(-1, keepdim=True)).relu()
         unseen = unseen + ((squares > 0) * ridge / (squares + ridge)).sum(-1, keepdim=True)
-        correction = unit._ridge(problem.residual(state.guess), ridge) * (layer.step * live / nonzero(seen))
+        correction = unit.ridge_solve(problem.residual(state.guess), ridge) * (layer.step * live / nonzero(seen))
         t, spread = state.guess + correction / nonzero(norms), state.doubt * nonzero(unseen) / nonzero(seen)
 
         spread = spread * layer.threshold**2
@@ -93,7 +92,7 @@ class VAMP(Solver):
         doubt = spread * slope / (1 - slope)
         if problem.plain:  # the residual's estimate steadies a few undamped steps, but it would move the fixed point
             doubt = (doubt + self._misfit(problem, guess, noise)) / 2
-        mean, prior_variance = prior._moments(problem.y)
+        mean, prior_variance = moments_of(prior, problem.y)
         return Messages(
             torch.where(norms > 0, x, mean.to(x.dtype)),
             torch.where(norms > 0, variance, prior_variance),
@@ -102,7 +101,7 @@ class VAMP(Solver):
         )
 
     def measure(self, problem: Problem, state: Messages, previous: Messages) -> Tensor:
-        norms = problem.A._dense()._column_norms()
+        norms = problem.A.column_norms()
         return norm((state.x - previous.x) * norms) / problem.y_norm
 
     def extras(self, problem: Problem, state: Messages) -> dict[str, Tensor]:
@@ -118,5 +117,5 @@ class VAMP(Solver):
 
 def _mean_variance(problem: Problem, variance: Tensor) -> Tensor:
     """On unit columns, and over those that are not zero."""
-    A = problem.A._dense()
-    return (variance * A._column_norms().square()).sum(-1, keepdim=True) / nonzero(A._n_live())
+    A = problem.A
+    return (variance * A.column_norms().square()).sum(-1, keepdim=True) / nonzero(n_live(A))

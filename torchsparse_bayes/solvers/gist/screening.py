@@ -8,14 +8,11 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, require
-from ..._tensors import Value, energy
-from ...core.implicit import attach
-from ...core.layer import Knob, Layer, Plan
-from ...core.problem import Problem
-from ...core.solver import Options
+from ...base.checks import require
+from ...base.tensors import Value, energy
+from ...core import Knob, Layer, Options, Plan, Problem, attach
 from ...penalties import Group, Penalty
-from ._relaxed import Relaxed, Thresholding
+from .relaxed import Relaxed, Thresholding
 
 _RATE = 0.01  # how fast progressive screening narrows
 
@@ -44,6 +41,7 @@ class Screening(Thresholding):
     tensor([3., 0., 2.])
     """
 
+    keep: int
     ridge: Tensor
 
     def __init__(
@@ -59,15 +57,16 @@ class Screening(Thresholding):
     ) -> None:
         super().__init__(relaxation, **options)
         require(progressive or not squeeze, "squeeze", squeeze, "False unless progressive=True")
-        self.keep, self.progressive, self.squeeze = check_count("keep", keep), bool(progressive), bool(squeeze)
+        self.declare("keep", keep, "count", required=True)
+        self.progressive, self.squeeze = bool(progressive), bool(squeeze)
         self.grouping = None if groups is None else Group(Penalty(), groups)
-        self.declare("ridge", ridge, "nonnegative", per="problem")
+        self.declare("ridge", ridge, "nonnegative", per="problem", required=True)
 
     @property
     def groups(self) -> Tensor | int | None:
         return None if self.grouping is None else self.grouping.groups
 
-    def _narrowing_steps(self, n_groups: int) -> int:
+    def narrowing_steps(self, n_groups: int) -> int:
         """How many steps keep more groups than ``keep``."""
         return math.ceil(math.log(2 * n_groups / self.keep - 1) / _RATE) * self.progressive * (n_groups > self.keep)
 
@@ -76,35 +75,35 @@ class Screening(Thresholding):
         return Screened(x, x, torch.ones_like(x, dtype=torch.bool))
 
     def step(self, problem: Problem, state: Screened, layer: Layer) -> Screened:
-        xi = self._mix(problem, state, layer)
+        xi = self.mix(problem, state, layer)
         xi = xi * state.kept if self.squeeze else xi
-        sizes, spread = self._sizes(xi.detach())
+        sizes, spread = self.sizes(xi.detach())
         total = sizes.shape[-1]
         count = min(self.keep, total)
-        narrowing = count < total and layer.index < self._narrowing_steps(total)
+        narrowing = count < total and layer.index < self.narrowing_steps(total)
         if narrowing:
             count = math.ceil(2 * total / (1 + math.exp(_RATE * layer.index)))
         kept = torch.zeros_like(sizes, dtype=torch.bool).scatter(-1, sizes.topk(count, sorted=False).indices, True)
         x = xi * spread(kept.to(sizes.dtype) / (1 + self.ridge * layer.get("ridge")))
         return Screened(x, xi, spread(kept), narrowing)
 
-    def _sizes(self, xi: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def sizes(self, xi: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """What the groups are ranked by, and the map from a value per group to one per coefficient."""
         if self.grouping is None:
             return xi.abs(), lambda values: values
         grouping, ones = self.grouping, xi.new_ones(xi.shape[-1], dtype=torch.bool)
-        return grouping._powers(xi), lambda values: grouping._scaled(ones, values)
+        return grouping.group_powers(xi), lambda values: grouping.scale_groups(ones, values)
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         change = super().measure(problem, state, previous)
         return change + (problem.tol + 1) * state.narrowing * (state.x != 0).any(-1, keepdim=True)
 
     def objective(self, problem: Problem, state: Screened) -> Tensor:
-        return self._misfit(problem, state.x) + (self.ridge * energy(state.x)).squeeze(-1) / 2
+        return self.misfit(problem, state.x) + (self.ridge * energy(state.x)).squeeze(-1) / 2
 
     def differentiate(self, problem: Problem, state: Any) -> Any:
         factor = state.kept / (1 + self.ridge)
-        return attach(lambda z: z.replace(x=factor * self._descend(problem, z.x, Layer())), state, problem)
+        return attach(lambda z: z.replace(x=factor * self.descend(problem, z.x, Layer())), state, problem)
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return {"ridge": Knob("threshold"), **super().knobs(plan)}

@@ -5,19 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._linalg import apply
-from ..._tensors import nonzero, widened
-from ...core.layer import Knob, Layer, Plan
-from ...core.problem import Problem, State
+from ...base.linalg import apply
+from ...base.registry import register
+from ...base.tensors import nonzero, widened
+from ...core import Knob, Layer, Plan, Problem, State
 from .base import Learned, Shrinking, geometric, one_matrix, select_support
 
 
+@register(name="_Analytic", trusted=True)
 class _Analytic(Shrinking):
     weights: Tensor  # W^H
 
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
-        self.declare("weights", weights, "any", per=None)
+        self.declare("weights", weights, "any", per=None, required=True)
 
     def step(self, problem: Problem, state: State, layer: Layer) -> State:
         v = state.x + layer.step * apply(self.weights, problem.residual(state.x))

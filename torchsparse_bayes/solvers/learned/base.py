@@ -6,14 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import require
-from ..._tensors import norm, soft, working_dtype
+from ...base.checks import require
+from ...base.tensors import norm, soft, working_dtype
+from ...core import Plan, Problem, Solver, State
 from ...core.bound import Bound
-from ...core.layer import Plan
-from ...core.problem import Problem, State
-from ...core.solver import Solver
 from ...operators import Dense, Operator
-from ...operators.base import as_matrix
+from ...operators.base import as_matrix, dense
 
 
 class Learned(Bound):
@@ -42,7 +40,7 @@ class Shrinking(Solver):
 
 
 def one_matrix(A: Any, user: str) -> Tensor:
-    matrix = A._dense(user).matrix if isinstance(A, Operator) else as_matrix(A, "A")
+    matrix = dense(A, user).matrix if isinstance(A, Operator) else as_matrix(A, "A")
     require(matrix.ndim == 2, "A", list(matrix.shape), f"one matrix [M, N] for {user}")
     return Dense(matrix.detach().to(working_dtype(matrix.dtype))).matrix
 

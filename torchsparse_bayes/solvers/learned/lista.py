@@ -4,20 +4,21 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._linalg import apply, apply_adjoint
-from ..._tensors import nonzero, soft
-from ...core.layer import Knob, Layer, Plan, matrix_knobs
-from ...core.problem import Problem, State
+from ...base.linalg import apply, apply_adjoint
+from ...base.registry import register
+from ...base.tensors import nonzero, soft
+from ...core import Knob, Layer, Plan, Problem, State, matrix_knobs
 from .base import Learned, Shrinking, one_matrix, select_support
 
 _LAM = 0.1  # of the lasso whose steps the untrained nets take
 _LEARN = ("threshold", "step", "matrices")
 
 
+@register(name="_Coupled", trusted=True)
 class _Coupled(Shrinking):
     def step(self, problem: Problem, state: State, layer: Layer) -> State:
         rate = self._rate(problem, layer)
-        v = state.x + rate * layer._adjoint(problem.A, problem.residual(state.x))
+        v = state.x + rate * layer.adjoint(problem.A, problem.residual(state.x))
         return State(select_support(v, rate * layer.threshold, layer.index))
 
     def _rate(self, problem: Problem, layer: Layer) -> Tensor:
@@ -27,15 +28,16 @@ class _Coupled(Shrinking):
         return {"threshold": Knob("threshold", _LAM), "step": Knob("step", limit=32.0), **matrix_knobs(plan)}
 
 
+@register(name="_Free", trusted=True)
 class _Free(_Coupled):
     def step(self, problem: Problem, state: State, layer: Layer) -> State:
         # W1 and W2 are ISTA's matrices plus what was learned, which keeps both in proportion to A.
-        rate, norms = self._rate(problem, layer), problem.A._dense()._column_norms()
+        rate, norms = self._rate(problem, layer), problem.A.column_norms()
         pull = problem.A.adjoint(problem.residual(state.x))
-        if (change := layer._matrix_change()) is not None:
+        if (change := layer.matrix_change()) is not None:
             pull = pull + norms * apply_adjoint(change, problem.y)
         if "feedback" in layer.values:
-            change = Layer(values={"matrix": layer.values["feedback"]})._matrix_change()
+            change = Layer(values={"matrix": layer.values["feedback"]}).matrix_change()
             assert change is not None
             pull = pull + norms * apply(change, norms * state.x)
         return State(soft(state.x + rate * pull, rate * layer.threshold))

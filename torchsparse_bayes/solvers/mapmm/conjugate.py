@@ -7,28 +7,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import readable
-from ..._linalg import conjugate_gradients
-from ..._tensors import eps, nonzero, norm, widened
+from ...base.checks import readable
+from ...base.linalg import conjugate_gradients
+from ...base.tensors import eps, nonzero, norm, widened
 from ...operators import Operator
+from ...operators.views import view_of
 from .model import Model, Weights
 
 
-def prefers_dual(model: Model, cache: dict[str, Any] | None) -> bool:
+def prefers_dual(model: Model) -> bool:
     """Whether even the narrowest state is far above the noise, which leaves the system in x nearly singular."""
-    cache = {} if cache is None else cache
+    cache = model.problem.cache
+    if model.problem.plain:
+        return False
     if "dual" in cache:  # the host is asked once in a call
         return cache["dual"]
     floor = functools.reduce(torch.minimum, [component.variance for component in model.components])
     clear = (floor * model.column_powers()).amin(-1, keepdim=True) > 100 * model.noise
-    return cache.setdefault("dual", not model.problem.plain and readable(clear) and bool(clear.any()))
+    return cache.setdefault("dual", readable(clear) and bool(clear.any()))
 
 
 def solve_primal(model: Model, weights: Weights, x: Tensor, n_steps: int, settle: bool) -> tuple[Tensor, Tensor]:
     """Descend from x; with ``settle``, in double precision until done. Return x and the relative residual left."""
     problem, (mean, variance) = model.problem, model.moments(weights)
     y, z = (widened(problem.y), widened(x)) if settle else (problem.y, x)
-    A, ridge = model.A._for_call(y.dtype, y.device), model.noise / nonzero(variance)
+    A, ridge = view_of(model.A, y.dtype, y.device), model.noise / nonzero(variance)
     change, left = conjugate_gradients(
         lambda d: A.adjoint(A.forward(d)) + ridge * d,
         A.adjoint(y - A.forward(z)) - ridge * (z - mean),
@@ -63,7 +66,7 @@ def attach_dual(model: Model, weights: Weights, dual: Tensor) -> Tensor:
 
 def _system(model: Model, weights: Weights) -> tuple[Operator, Tensor, Tensor, Callable[[Tensor], Tensor]]:
     y = widened(model.problem.y)
-    A, (mean, variance) = model.A._for_call(y.dtype, y.device), map(widened, model.moments(weights))
+    A, (mean, variance) = view_of(model.A, y.dtype, y.device), map(widened, model.moments(weights))
     return A, mean.to(y.dtype), variance, lambda u: A.forward(variance * A.adjoint(u)) + model.noise * u
 
 

@@ -1,31 +1,32 @@
 """The refit as a linear system: ``x = mean + V A^H (A V A^H + noise)^-1 (y - A mean)``, in double precision."""
 
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._checks import on_host
-from ..._linalg import apply, apply_adjoint, cholesky, identity
-from ..._tensors import eps, safe_sqrt, widened
+from ...base.checks import on_host
+from ...base.linalg import apply, apply_adjoint, cholesky, identity
+from ...base.tensors import eps, safe_sqrt, widened
+from ...operators.base import dense
+from ...operators.views import cached
 from .model import Model, Weights
 
 _PAD = 32  # active sets are solved in classes of this many sizes
 _ENTRIES = 2**24  # the most numbers in a cached matrix, or in one batch of systems
 
 
-def solve_dense(model: Model, weights: Weights, cache: dict[str, Any] | None = None) -> Tensor:
-    """Refit by Cholesky. With a ``cache``, problems that share A factorise only the part in which they differ."""
-    matrix, y = model.A._dense().matrix, model.problem.y
-    matrix = model.A._cached("double", lambda: widened(matrix))
+def solve_dense(model: Model, weights: Weights) -> Tensor:
+    """Refit by Cholesky. Where they can, problems that share A factorise only the part in which they differ."""
+    matrix, y, cache = dense(model.A).matrix, model.problem.y, model.problem.cache
+    matrix = cached(model.A, "double", lambda: widened(matrix))
     mean, variance = map(widened, model.moments(weights))
     r, noise = widened(y) - apply(matrix, mean), widened(model.noise)
     floor = widened(functools.reduce(torch.minimum, [component.variance for component in model.components]))
     shared = matrix.ndim == 2 and floor.ndim <= 1 and noise.numel() == 1 and matrix.shape[-1] ** 2 <= _ENTRIES
     # Sizing the active sets reads values at each step. So, like a kernel, it is for the CPU and not backend="torch".
     on_cpu = model.problem.backend != "torch" and on_host(y)
-    if cache is None or not shared or not on_cpu or y.numel() == 0:
+    if model.problem.plain or torch.is_grad_enabled() or not shared or not on_cpu or y.numel() == 0:
         return (mean + _whole(matrix, r, variance, noise)).to(y.dtype)
     if "shared" not in cache:
         cache["shared"] = _shared(matrix, floor, noise.reshape(()))

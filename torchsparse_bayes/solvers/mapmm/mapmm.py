@@ -6,17 +6,13 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor, nn
 
-from ..._checks import check_choice, check_type, require
-from ..._tensors import Value, energy, like, nonzero, norm, real_dtype
-from ...core.implicit import attach
-from ...core.layer import Knob, Layer, Plan, matrix_knobs, prior_knobs
-from ...core.loop import Run
-from ...core.problem import Problem
-from ...core.solver import Options, Solver
-from ...operators import Dense
+from ...base.checks import check_choice, check_type, require
+from ...base.tensors import Value, energy, like, nonzero, norm, real_dtype
+from ...core import Knob, Layer, Options, Plan, Problem, Solver, Stage, Stages, attach, matrix_knobs, prior_knobs
+from ...operators.base import holds_matrix
 from ...priors import Gaussian, Laplace, PointMass, Prior
 from ...states import StatePrior
-from ...states._costs import best, lowered, take
+from ...states.costs import best, lowered, take
 from . import conjugate, linear, starts
 from .model import Component, Model, working_operator
 from .refit import Labelled, gradient_step, refit, unlabelled
@@ -39,7 +35,7 @@ class MAPMM(Solver):
         start: Used when there is no ``x0``. "message" is approximate message passing, the most accurate for a random
             A; "continuation" lowers the noise level step by step; "convex" begins at an l1 estimate; "zero" sticks
             unless the states differ little. "auto" runs those that suit the model and keeps each problem's lowest J;
-            with ``tol=0`` it runs only the first. The steps of a start are not counted.
+            with ``tol=0`` it runs only the first. A start's steps count in ``total_iter`` alone.
 
     ``unroll`` with ``init="auto"`` begins at zero, and has soft states, no refit, unit steps on unit columns and a
     noise level that follows the residual. It learns that level, a bias per state and a temperature ("threshold"), and
@@ -56,10 +52,8 @@ class MAPMM(Solver):
     """
 
     noise_std: Tensor | None
-    _optional = ("noise_std",)
     default_max_iter = 200
     default_tol = (1e-5, 1e-9)
-    _factors: dict[str, Any] | None = None  # what the refits of one call share, in the copy that runs it
 
     def __init__(
         self,
@@ -75,18 +69,21 @@ class MAPMM(Solver):
         _check_components(components)
         check_choice("loss", loss, ("gaussian", "logistic"))
         check_choice("start", start, starts.STARTS)
-        self.components, self.states, self.loss, self._start = nn.ModuleList(components), states, loss, start
+        self.components, self.states, self.loss, self.start_from = nn.ModuleList(components), states, loss, start
         self.declare("noise_std", noise_std, "positive", per="problem")
-        self._check_parts()
+        self.check_parts()
 
-    def _check_parts(self) -> None:
+    def config(self) -> dict[str, Any]:
+        return super().config() | {"start": self.start_from}
+
+    def check_parts(self) -> None:
         _check_components(self._priors())
         check_type("states", self.states, StatePrior, "tsb.states.Bernoulli(0.1)")
         count = self.states.n_states
         require(len(self.components) == count, "components", len(self.components), f"{count} priors, one per state")
         if self.loss == "logistic" and self.noise_std is not None:
             raise ValueError("The logistic loss has no noise_std; leave it out.")
-        if self._start == "message" and (self.loss == "logistic" or not self.states._defines("soft")):
+        if self.start_from == "message" and (self.loss == "logistic" or not self.states.defines("soft")):
             raise ValueError("start='message' needs the Gaussian loss and soft states; use start='continuation'.")
 
     def check(self, problem: Problem) -> None:
@@ -98,18 +95,15 @@ class MAPMM(Solver):
             require(problem.y.abs() == 1, "y", problem.y, "-1 or 1 for the logistic loss (pass 2 * labels - 1)")
 
     def start(self, problem: Problem) -> Labelled:
-        model = self._model(problem)
-        if _is_soft(problem):
-            return unlabelled(model, problem.initial())
-        return starts.begin(model, starts.suited(model)[0] if self._start == "auto" else self._start, self._factors)
+        return unlabelled(problem, problem.initial())
 
     def step(self, problem: Problem, state: Labelled, layer: Layer) -> Labelled:
-        model = self._model(problem, layer)
+        model = self.model(problem, layer)
         r, noise = model.residual(state.x), model.noise
         follows = _is_soft(problem) and not model.logistic
         power = nonzero(model.column_powers()) if follows else model.curvature()
         noise = torch.maximum(energy(r) / r.shape[-1], noise) if follows else noise
-        z = state.x + layer.step * layer._adjoint(model.A, r) / power
+        z = state.x + layer.step * layer.adjoint(model.A, r) / power
         level = layer.threshold * noise / power
         costs = model.surprises(z, level) if _is_soft(problem) else model.costs(z, level)
         if "bias" in layer.values:
@@ -119,20 +113,20 @@ class MAPMM(Solver):
             return state.replace(x=model.shrink(z, level, marginals.unbind(-1)), states=best(-marginals))
         states = _choose(model, costs.detach(), state.states)
         weights = model.weights(states)
-        if self._surrogates:
+        if self.run_mode.surrogates:
             marginals = model.prior.soft(costs, layer.get("temperature"))
             weights = [hard + soft - soft.detach() for hard, soft in zip(weights, marginals.unbind(-1), strict=True)]
         age = state.age * (states == state.states).all(-1, keepdim=True)
         moved = state.replace(x=model.shrink(z, level, weights), states=states, age=age)
-        return refit(model, moved, weights, self._factors)
+        return refit(model, moved, weights)
 
     def measure(self, problem: Problem, state: Labelled, previous: Labelled) -> Tensor:
-        move = norm((state.x - previous.x) * self._model(problem).column_powers().sqrt()) / problem.y_norm
+        move = norm((state.x - previous.x) * self.model(problem).column_powers().sqrt()) / problem.y_norm
         changed = (state.states != previous.states).any(-1, keepdim=True)
         return torch.maximum(torch.maximum(move, state.slack), changed)
 
     def objective(self, problem: Problem, state: Labelled) -> Tensor:
-        model = self._model(problem)
+        model = self.model(problem)
         prior = model.prior.cost(state.states, real_dtype(problem.y.dtype))
         return model.value(state.x, model.weights(state.states)).squeeze(-1) + prior
 
@@ -140,7 +134,7 @@ class MAPMM(Solver):
         return {"states": state.states}
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
-        if not self.states._defines("soft"):
+        if not self.states.defines("soft"):
             raise NotImplementedError(
                 f"MAPMM does not unroll with {type(self.states).__name__}, which has no soft states; the nearest "
                 "priors that do are Ising, Chain and Tree."
@@ -154,8 +148,8 @@ class MAPMM(Solver):
         }
         for k, prior in enumerate(self._priors()):
             knobs |= prior_knobs(prior, plan, f"component{k}")
-        for name, group in self.states._learned.items():
-            shape = (self.states.n_states,) * self.states._declared[name].event_dims
+        for name, group in self.states.learned_by.items():
+            shape = (self.states.n_states,) * self.states.declared[name].event_dims
             if group == "prior" and "prior_per_coefficient" in plan.learn:
                 group = "prior_per_coefficient"
                 shape = shape if name == "initial" else (plan.n_coefficients(group), *shape)
@@ -164,44 +158,42 @@ class MAPMM(Solver):
         return knobs
 
     def differentiate(self, problem: Problem, state: Labelled) -> Labelled:
-        model = self._model(problem)
+        model = self.model(problem)
         weights = model.weights(state.states)
         if not model.is_quadratic:
             curvature = model.curvature().detach()  # the solution does not depend on the step
             return attach(lambda z: z.replace(x=gradient_step(model, z.x, weights, curvature)), state, problem)
-        dense = isinstance(model.A, Dense)
+        dense = holds_matrix(model.A)
         x = linear.solve_dense(model, weights) if dense else conjugate.attach_dual(model, weights, state.dual)
         return state.replace(x=state.x + (x - x.detach()))
 
     def _priors(self) -> list[Any]:
         return list(self.components._modules.values())
 
-    def _model(self, problem: Problem, layer: Layer | None = None) -> Model:
+    def model(self, problem: Problem, layer: Layer | None = None) -> Model:
         y, layer, logistic = problem.y, layer or Layer(), self.loss == "logistic"
-        priors = [layer._prior(prior, y, f"component{k}") for k, prior in enumerate(self._priors())]
-        states = layer._prior(self.states, y, "states")
-        # A net cannot wait for a certificate or call a kernel, and tol=0 must take the same steps.
-        states = states._replace(_kernels=problem.backend != "torch", _counted=problem.plain)
+        priors = [layer.prior(prior, y, f"component{k}") for k, prior in enumerate(self._priors())]
+        states = layer.prior(self.states, y, "states")
         noise = like(4.0, y) if self.noise_std is None else self.noise_std.square()
         return Model(
             problem, working_operator(problem.A), [Component.of(p, y) for p in priors], states, noise, logistic
         )
 
-    def _run(self, problem: Problem) -> Run:
-        solver = self if problem.plain or torch.is_grad_enabled() else self._replace(_factors={})
-        model = solver._model(problem)
-        if self._start != "auto" or problem.x0 is not None or problem.plain:
-            return solver._run_from(problem, solver.start(problem))
-        first, *others = (starts.begin(model, name, solver._factors) for name in starts.suited(model))
-        if not others:
-            return solver._run_from(problem, first)
-        quiet = problem._quiet()
-        run = solver._run_from(quiet, first)
-        for other in others:
-            rival = solver._run_from(quiet, other)
-            lower = solver.objective(problem, rival.state) < solver.objective(problem, run.state).nan_to_num(torch.inf)
-            run, first = run.put(lower, rival.select(lower)), other._where(lower, first)
-        return solver._run_from(problem, first) if problem.history or problem.iterates or problem.progress else run
+    def stages(self, problem: Problem) -> Stages:
+        if _is_soft(problem) or problem.x0 is not None or self.start_from == "zero":
+            return (yield Stage())
+        model = self.model(problem)
+        first, *others = starts.suited(model) if self.start_from == "auto" else (self.start_from,)
+        origin = starts.after(model, first, (yield starts.stage(model, first)))
+        if problem.plain or not others:
+            return (yield Stage(state=origin))
+        run = yield Stage(state=origin, trial=True)
+        for name in others:
+            other = starts.after(model, name, (yield starts.stage(model, name)))
+            rival = yield Stage("restart", state=other, trial=True)
+            lower = self.objective(problem, rival.state) < self.objective(problem, run.state).nan_to_num(torch.inf)
+            run, origin = rival.keep_where(lower, run), other.keep_where(lower, origin)
+        return (yield Stage(state=origin)) if problem.history or problem.iterates else run
 
 
 def _check_components(components: Any) -> None:
@@ -217,7 +209,7 @@ def _is_soft(problem: Problem) -> bool:
 def _choose(model: Model, costs: Tensor, previous: Tensor) -> Tensor:
     """The best states. A minimiser that iterates may fall short, so its answer must beat the previous states."""
     states = model.prior.minimise(costs)
-    if model.prior._is_exact:
+    if model.prior.is_exact:
         return states
     costs, known = lowered(costs), previous.clamp(min=0)
     new, old = (take(costs, s).sum(-1) + model.prior.cost(s, costs.dtype) for s in (states, known))

@@ -12,11 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._random import scrambled
-from ..._tensors import abs2, energy, like, nonzero, real_dtype, rho_of, soft
-from ...core.problem import Problem
-from ...operators import Dense, Operator
+from ...base.part import altered
+from ...base.random import scrambled
+from ...base.tensors import abs2, energy, like, nonzero, real_dtype, rho_of, soft
+from ...core import Problem
+from ...operators import Operator
+from ...operators.base import dense, holds_matrix
+from ...operators.derived import step_norm
+from ...operators.views import cached
 from ...priors import Gaussian, Laplace, Prior
+from ...priors.base import moments_of
 from ...states import StatePrior
 
 _BUILD_UP_TO = 2**20  # entries of an operator that is worth turning into a matrix
@@ -40,9 +45,9 @@ class Component:
             variance = like(prior.std, y).square()
             return Component(like(prior.mean, y), variance, rho * (math.pi / rho * variance).log())
         if isinstance(prior, Laplace):
-            constant = -prior._replace(mean=None).log_prob(y.new_zeros(()))
-            return Component(*prior._moments(y), constant, like(prior.scale, y))
-        return Component(prior._moments(y)[0], zero, zero)
+            constant = -altered(prior, mean=None).log_prob(y.new_zeros(()))
+            return Component(*moments_of(prior, y), constant, like(prior.scale, y))
+        return Component(moments_of(prior, y)[0], zero, zero)
 
     def shrink(self, z: Tensor, level: Tensor) -> Tensor:
         if self.scale is not None:
@@ -80,19 +85,19 @@ class Model:
 
     def curvature(self) -> Tensor:
         """``[..., 1]``, the squared norm of A."""
-        return nonzero(self.A.norm().unsqueeze(-1)).square()
+        return step_norm(self.A).square()
 
     def column_powers(self) -> Tensor:
         """The squared norm of each column; for a large operator, an estimate of their mean."""
-        if isinstance(self.A, Dense):
-            return self.A._column_norms().square()
+        if holds_matrix(self.A):
+            return self.A.column_norms().square()
         y, n = self.problem.y, self.A.shape[-1]
 
         def probe() -> Tensor:
             signs = (scrambled(n, y.device) % 2 * 2 - 1).to(y.dtype)
             return energy(self.A.forward(signs)) / n
 
-        return self.A._cached("mean column power", probe)
+        return cached(self.A, "mean column power", probe)
 
     def residual(self, x: Tensor) -> Tensor:
         """What A^H takes to a direction of descent: ``y - A x``, or its logistic counterpart."""
@@ -130,7 +135,7 @@ class Model:
 
 def working_operator(A: Operator) -> Operator:
     small = math.prod(A.shape[-2:]) <= _BUILD_UP_TO and math.prod(A.shape) <= 16 * _BUILD_UP_TO
-    return A._dense() if small else A
+    return dense(A) if small else A
 
 
 def by_state(values: Sequence[Tensor]) -> Tensor:

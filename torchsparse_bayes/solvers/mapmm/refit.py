@@ -1,14 +1,13 @@
 """The best x for given states, or a better one than the last."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._tensors import inner, widened
-from ...core.problem import State
-from ...operators import Dense
+from ...base.tensors import inner, widened
+from ...core import Problem, State
+from ...operators.base import holds_matrix
 from . import conjugate, linear
 from .model import Model, Weights
 
@@ -24,18 +23,18 @@ class Labelled(State):
     slack: Tensor  # [..., 1], the relative residual that conjugate gradients left
 
 
-def unlabelled(model: Model, x: Tensor) -> Labelled:
-    y, zero = model.problem.y, torch.zeros_like(model.problem.y_norm)
+def unlabelled(problem: Problem, x: Tensor) -> Labelled:
+    y, zero = problem.y, torch.zeros_like(problem.y_norm)
     states = torch.full_like(x, -1, dtype=torch.int64)
     return Labelled(x, states, torch.zeros_like(widened(y)), torch.zeros_like(x), zero, zero)
 
 
-def refit(model: Model, state: Labelled, weights: Weights, cache: dict[str, Any] | None) -> Labelled:
+def refit(model: Model, state: Labelled, weights: Weights) -> Labelled:
     """Lower the objective over x, from ``state.x``. An iterative refit that fails to do so is not taken."""
     plain = model.problem.plain
-    if model.is_quadratic and isinstance(model.A, Dense):
-        return state.replace(x=linear.solve_dense(model, weights, cache))
-    if model.is_quadratic and not conjugate.prefers_dual(model, cache):
+    if model.is_quadratic and holds_matrix(model.A):
+        return state.replace(x=linear.solve_dense(model, weights))
+    if model.is_quadratic and not conjugate.prefers_dual(model):
         x, slack = conjugate.solve_primal(model, weights, state.x, _COUNTED_STEPS if plain else _CG_STEPS, not plain)
         return state.replace(x=x, slack=slack)
     if model.is_quadratic:
@@ -70,5 +69,5 @@ def accelerate(model: Model, state: Labelled, weights: Weights, n_steps: int) ->
 def approach(model: Model, x: Tensor, weights: Weights, n_steps: int) -> Tensor:
     """A few steps toward the refit, for starts, which need no more."""
     if not model.is_quadratic:
-        return accelerate(model, unlabelled(model, x), weights, 2 * n_steps).x
+        return accelerate(model, unlabelled(model.problem, x), weights, 2 * n_steps).x
     return conjugate.solve_primal(model, weights, x, n_steps, settle=False)[0]

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import nonzero
-from ...core.layer import Layer
-from ...core.problem import Problem, State
-from .._variances import marginal
-from ._base import Reweighting
+from ...base.tensors import nonzero
+from ...core import Layer, Problem, State
+from ..variances import marginal
+from .base import Reweighting
 
 _LOADING = 1e-8
 _WHOLE_STEPS = 15
@@ -26,7 +25,7 @@ class IAA(Reweighting):
     """
 
     def start(self, problem: Problem) -> State:
-        return State(self._first(problem))
+        return State(self.first(problem))
 
     def step(self, problem: Problem, state: State, layer: Layer) -> State:
         x = self._refit(problem, state)
@@ -34,7 +33,7 @@ class IAA(Reweighting):
         return State(x if problem.plain or layer.index < _WHOLE_STEPS else 0.8 * x + 0.2 * state.x)
 
     def _refit(self, problem: Problem, state: State) -> Tensor:
-        (matrix, y), variances, n = self._normalised(problem), self._power(problem, state.x), state.x.shape[-1]
+        (matrix, y), variances, n = self.normalised(problem), self.power(problem, state.x), state.x.shape[-1]
         if self.paired:
             # Each pair's sum rides along at variance zero, to give the pair's cross term.
             matrix = torch.cat([matrix, torch.add(*matrix.chunk(2, -1))], -1)
@@ -42,10 +41,10 @@ class IAA(Reweighting):
         _, Q, S, _ = marginal(matrix, y, variances, torch.full_like(problem.y_norm, _LOADING), with_s=True)
         assert S is not None
         if not self.paired:
-            return self._restored(problem, Q / nonzero(S))
+            return self.restored(problem, Q / nonzero(S))
         (c, s, _), (cc, ss, both) = Q.chunk(3, -1), S.chunk(3, -1)
         cs, load = (both - cc - ss) / 2, 1e-6 * (cc + ss)  # the load is for a column of zeros
         cc, ss = cc + load, ss + load
         determinant = nonzero(cc * ss - cs * cs)
         fit = torch.cat([(ss * c - cs * s) / determinant, (cc * s - cs * c) / determinant], -1)
-        return self._restored(problem, fit)
+        return self.restored(problem, fit)

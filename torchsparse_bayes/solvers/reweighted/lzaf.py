@@ -6,13 +6,11 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._tensors import Value, norm, safe_sqrt
-from ...core.layer import Layer
-from ...core.problem import Problem, State
-from ...core.solver import Options
-from .._noise import floored_noise
-from .._variances import marginal
-from ._base import Reweighting
+from ...base.tensors import Value, norm, safe_sqrt
+from ...core import Layer, Options, Problem, State
+from ..noise import floored_noise
+from ..variances import marginal
+from .base import Reweighting
 
 _NARROWEST = 1e-4
 
@@ -40,7 +38,6 @@ class LZAF(Reweighting):
     """
 
     noise_std: Tensor | None
-    _optional = ("noise_std",)
 
     def __init__(self, *, noise_std: Value | None = None, paired: bool = False, **options: Unpack[Options]) -> None:
         super().__init__(paired=paired, **options)
@@ -48,28 +45,28 @@ class LZAF(Reweighting):
 
     def _noise(self, problem: Problem) -> Tensor:
         if self.noise_std is not None:
-            return (floored_noise(problem, self.noise_std) / self._level(problem)).square()
+            return (floored_noise(problem, self.noise_std) / self.level(problem)).square()
         median = 0.693 if self.paired or problem.y.is_complex() else 0.455  # of a chi-square over its mean
-        power = self._power(problem, self._matched(problem)).median(-1, keepdim=True).values
+        power = self.power(problem, self.matched(problem)).median(-1, keepdim=True).values
         return power * problem.A.shape[-2] / median
 
     def _sizes(self, problem: Problem, x: Tensor) -> Tensor:
         """Squared amplitudes; a pair of columns with mean square one is a cosine and a sine times root two."""
-        return self._power(problem, x) * (4 if self.paired else 1)
+        return self.power(problem, x) * (4 if self.paired else 1)
 
     def start(self, problem: Problem) -> Smoothed:
         x = problem.x0
         if x is None:
             ones = torch.ones_like(problem.initial().real)
-            x = self._restored(problem, marginal(*self._normalised(problem), ones, 1e-6 * ones[..., :1]).Q)
+            x = self.restored(problem, marginal(*self.normalised(problem), ones, 1e-6 * ones[..., :1]).Q)
         return Smoothed(x, safe_sqrt(self._sizes(problem, x).amax(-1, keepdim=True)).clamp(min=_NARROWEST))
 
     def step(self, problem: Problem, state: Smoothed, layer: Layer) -> Smoothed:
         spread = state.width.square()
         growth = (self._sizes(problem, state.x) / (2 * spread)).clamp(max=30).exp()
         variances = (0.05 if self.paired else 0.1) * spread * growth
-        x = self._restored(problem, variances * marginal(*self._normalised(problem), variances, self._noise(problem)).Q)
-        settled = norm((x - state.x) / self._unit(problem)) < state.width / 2
+        x = self.restored(problem, variances * marginal(*self.normalised(problem), variances, self._noise(problem)).Q)
+        settled = norm((x - state.x) / self.unit(problem)) < state.width / 2
         return Smoothed(x, torch.where(settled, 0.3 * state.width, state.width).clamp(min=_NARROWEST))
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:

@@ -7,15 +7,14 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, require
-from ..._linalg import conjugate_gradients
-from ..._tensors import energy, nonzero, widened
-from ...core.layer import Layer
-from ...core.problem import Problem, State
-from ...core.solver import Options
-from ...operators import Dense
-from .._variances import marginal
-from ._base import Reweighting
+from ...base.checks import require
+from ...base.linalg import conjugate_gradients
+from ...base.tensors import energy, nonzero, widened
+from ...core import Layer, Options, Problem, State, attach
+from ...operators.base import around, dense, is_small
+from ...operators.derived import step_norm
+from ..variances import marginal
+from .base import Reweighting
 
 _FLOOR = 1e-10  # of the noise's variance
 
@@ -44,6 +43,7 @@ class SLIM(Reweighting):
     tensor([0., 0., 3.])
     """
 
+    cg_steps: int | None
     default_max_iter = 5000
     default_tol = (1e-5, 1e-7)
 
@@ -52,36 +52,40 @@ class SLIM(Reweighting):
     ) -> None:
         super().__init__(paired=paired, **options)
         require(0 < q <= 1, "q", q, "above 0 and at most 1")
-        self.q, self.cg_steps = float(q), None if cg_steps is None else check_count("cg_steps", cg_steps)
+        self.q = float(q)
+        self.declare("cg_steps", cg_steps, "count")
 
-    def _column_sizes(self, problem: Problem) -> Tensor:
+    def column_sizes(self, problem: Problem) -> Tensor:
         m, n = problem.A.shape[-2:]
-        if self.cg_steps is None or problem.A._is_small():
-            return super()._column_sizes(problem)
-        return nonzero(problem.A.norm()).unsqueeze(-1) * math.sqrt(min(m, n) / (m * n))  # exact for a tight frame
+        if self.cg_steps is None or is_small(problem.A):
+            return super().column_sizes(problem)
+        return step_norm(problem.A) * math.sqrt(min(m, n) / (m * n))  # exact for a tight frame
 
     def start(self, problem: Problem) -> Dual:
-        return Dual(self._first(problem), torch.zeros_like(problem.y))
+        return Dual(self.first(problem), torch.zeros_like(problem.y))
 
     def step(self, problem: Problem, state: Dual, layer: Layer) -> Dual:
-        power = self._power(problem, state.x)
+        return self._refit(problem, state, self.cg_steps)
+
+    def _refit(self, problem: Problem, state: Dual, cg_steps: int | None) -> Dual:
+        power = self.power(problem, state.x)
         variances = (power > 0) * nonzero(power) ** (1 - self.q / 2)
         # The first estimate is far too large on a fine grid, so its residual says nothing of the noise.
         noise = energy(problem.residual(state.x) / problem.y_norm).clamp(_FLOOR, 1)
-        if self.cg_steps is None:
-            fit = marginal(*self._normalised(problem), variances, noise)
-            return state.replace(x=self._restored(problem, variances * fit.Q))
-        A, level, u = problem.A, self._level(problem), state.u
-        if problem.A._is_small():
+        if cg_steps is None:
+            fit = marginal(*self.normalised(problem), variances, noise)
+            return state.replace(x=self.restored(problem, variances * fit.Q))
+        A, level, u = problem.A, self.level(problem), state.u
+        if is_small(problem.A):
             # As the noise falls, single precision no longer lets conjugate gradients settle.
-            A, u = Dense._around(widened(A._dense().matrix)), widened(u)
-        weights = variances / self._column_sizes(problem).square()
+            A, u = around(widened(dense(A).matrix)), widened(u)
+        weights = variances / self.column_sizes(problem).square()
 
         def covariance(u: Tensor) -> Tensor:
             return A.forward(weights * A.adjoint(u)) + noise * u
 
         # The condition number reaches 1e10, at which plain conjugate gradients leave errors that x then cycles on.
-        left, steps = problem.y / level - covariance(u), min(self.cg_steps, u.shape[-1])
+        left, steps = problem.y / level - covariance(u), min(cg_steps, u.shape[-1])
         u = u + conjugate_gradients(covariance, left, steps, stop_early=False, exact=True)[0]
         return Dual((level * weights * A.adjoint(u)).to(state.x.dtype), u.to(state.x.dtype))
 
@@ -90,6 +94,5 @@ class SLIM(Reweighting):
 
     def differentiate(self, problem: Problem, state: Any) -> Any:
         # Warm conjugate gradients stand still at the answer, so the factorised step gives the derivative.
-        exact = self._replace(cg_steps=None, _column_sizes=self._column_sizes)
-        problem.A._dense("SLIM's implicit gradient (gradient='backprop' does not)")
-        return Reweighting.differentiate(exact, problem, state)
+        dense(problem.A, "SLIM's implicit gradient (gradient='backprop' does not)")
+        return attach(lambda z: self._refit(problem, z, None), state, problem)

@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import readable
-from ..._tensors import abs2, safe_sqrt, widened
-from ...core.layer import Layer
-from ...core.problem import Problem, State
+from ...base.checks import readable
+from ...base.tensors import abs2, safe_sqrt, widened
+from ...core import Layer, Problem, State
 from ...operators import Operator
-from .._variances import marginal
-from ._base import Reweighting
-from ._interior import Programme
+from ..variances import marginal
+from .base import Reweighting
+from .interior import Programme
 
 _FLOOR = 1e-10  # of each sample's variance
 _FINE, _FINISHING_STEPS = 1e-9, 100  # the gap at which a gradient is taken, and the most steps to reach it
@@ -48,18 +47,18 @@ class SPICE(Reweighting):
 
     default_tol = (1e-6, 1e-8)
 
-    def _limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
-        tol = super()._limits(y, A)[1]
+    def limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
+        tol = super().limits(y, A)[1]
         return self.max_iter or (5000 if tol == 0 else 200), tol
 
     def _programme(self, problem: Problem) -> Programme:
-        matrix, y = map(widened, self._normalised(problem))
+        matrix, y = map(widened, self.normalised(problem))
         if problem.x0 is not None:
-            matrix = matrix * (self._power(problem, problem.x0) > 0).unsqueeze(-2)
-        return Programme(matrix / y.shape[-1] ** 0.5, y, self._pooled, self.paired)
+            matrix = matrix * (self.power(problem, problem.x0) > 0).unsqueeze(-2)
+        return Programme(matrix / y.shape[-1] ** 0.5, y, self.pooled, self.paired)
 
     def _coefficients(self, problem: Problem, z: Tensor) -> Tensor:
-        return self._restored(problem, z[..., : problem.A.shape[-1]] / problem.A.shape[-2] ** 0.5)
+        return self.restored(problem, z[..., : problem.A.shape[-1]] / problem.A.shape[-2] ** 0.5)
 
     def _centre(self, problem: Problem) -> Central:
         x, u = torch.zeros_like(problem.initial()), torch.zeros_like(widened(problem.y))
@@ -69,8 +68,8 @@ class SPICE(Reweighting):
     def start(self, problem: Problem) -> Covariance | Central:
         if not problem.plain:
             return self._centre(problem)
-        x = self._first(problem)
-        return Covariance(x, self._power(problem, x), abs2(problem.y / self._level(problem)))
+        x = self.first(problem)
+        return Covariance(x, self.power(problem, x), abs2(problem.y / self.level(problem)))
 
     def step(self, problem: Problem, state: Covariance | Central, layer: Layer) -> Covariance | Central:
         if isinstance(state, Central):
@@ -78,9 +77,9 @@ class SPICE(Reweighting):
             u, variances, length = programme.step(state.u, state.variances, state.length)
             return Central(self._coefficients(problem, variances * programme.correlate(u)), u, variances, length)
         noise = state.noise.clamp(min=_FLOOR)
-        u, Q, _, _ = marginal(*self._normalised(problem), state.variances, noise)
-        variances = state.variances * safe_sqrt(self._pooled(abs2(Q)) / u.shape[-1])
-        x = self._restored(problem, state.variances * Q)
+        u, Q, _, _ = marginal(*self.normalised(problem), state.variances, noise)
+        variances = state.variances * safe_sqrt(self.pooled(abs2(Q)) / u.shape[-1])
+        x = self.restored(problem, state.variances * Q)
         return Covariance(x, variances.to(noise.dtype), (noise * u.abs()).to(noise.dtype))
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
@@ -89,7 +88,7 @@ class SPICE(Reweighting):
         return self._programme(problem).gap(state.u, state.variances).to(problem.y_norm.dtype)
 
     def objective(self, problem: Problem, state: State) -> Tensor:
-        sizes = safe_sqrt(self._power(problem, state.x)) * problem.y_norm
+        sizes = safe_sqrt(self.power(problem, state.x)) * problem.y_norm
         return problem.residual(state.x).abs().sum(-1) + sizes.sum(-1)
 
     def differentiate(self, problem: Problem, state: Any) -> Any:

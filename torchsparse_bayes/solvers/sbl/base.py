@@ -5,11 +5,9 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice, require
-from ..._tensors import Value, like, nonzero, rho_of
-from ...core.implicit import attach
-from ...core.problem import Problem
-from ...core.solver import Options, Solver
+from ...base.checks import check_choice, require
+from ...base.tensors import Value, like, nonzero, rho_of
+from ...core import Options, Problem, Solver, attach
 from ...priors.bessel import BesselK, ScaleMixture, ThreeLayer
 from .model import Fit, Model
 from .prediction import Predictive
@@ -19,9 +17,9 @@ class SparseBayes(Solver):
     """A solver that fits a variance to each coefficient and returns the posterior mean."""
 
     noise_std: Tensor | None
-    _optional = ("noise_std",)
+    needs_matrix = True
     default_max_iter = 5000
-    _solution = Predictive
+    solution_type = Predictive
 
     def __init__(
         self,
@@ -36,20 +34,19 @@ class SparseBayes(Solver):
         check_choice("fit_intercept", fit_intercept, (True, False))
         check_choice("shared_support", shared_support, (True, False))
         self.prior = BesselK(0.0, 0.0) if prior is None else prior
-        self._check_parts()
+        self.check_parts()
         self.declare("noise_std", noise_std, "nonnegative", per="problem")
         self.fit_intercept, self.shared_support = bool(fit_intercept), bool(shared_support)
 
     @property
-    def _signal_dims(self) -> int:  # type: ignore[override]
+    def signal_dims(self) -> int:  # type: ignore[override]
         return 1 + self.shared_support
 
-    def _check_parts(self) -> None:
+    def check_parts(self) -> None:
         if not isinstance(self.prior, ScaleMixture):
             raise TypeError(f"prior must be a tsb.priors.BesselK or ThreeLayer, got {self.prior!r}; CCM takes others.")
 
     def check(self, problem: Problem) -> None:
-        problem.A._dense(type(self).__name__)
         count = problem.y.shape[-2] if self.shared_support else 1
         require(count > 0, "y", list(problem.y.shape), "of a shape [..., L, M] with at least one snapshot")
         if not problem.validate:
@@ -63,11 +60,11 @@ class SparseBayes(Solver):
             rate = like(0.0 if self.prior.rate is None else self.prior.rate, problem.y)
             require((concentration < most) | (rate > 0), "rate", rate, f"positive when concentration is {most:g}")
 
-    def _model(self, problem: Problem) -> Model:
+    def model(self, problem: Problem) -> Model:
         return Model.of(problem, self.prior, self.noise_std, self.fit_intercept, self.shared_support)
 
     def extras(self, problem: Problem, state: Fit) -> dict[str, Any]:
-        model, x = self._model(problem), state.x
+        model, x = self.model(problem), state.x
         mean, moments, evidence = model.refit(state.variances, state.noise)
         variance = state.variances * (1 - moments.determined) * (model.scale / nonzero(model.norms)).square()
         variance = like(variance, x).unsqueeze(-2).expand_as(x) if self.shared_support else like(variance, x)
@@ -87,7 +84,7 @@ class SparseBayes(Solver):
 
     def differentiate(self, problem: Problem, state: Fit) -> Fit:
         """Hold the support, and take the variances on it and the noise as a fixed point, each over its own value."""
-        model, active = self._model(problem), state.variances > 0
+        model, active = self.model(problem), state.variances > 0
 
         def values(ratios: Fit) -> tuple[Tensor, Tensor]:
             return (

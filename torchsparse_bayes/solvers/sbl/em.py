@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._checks import check_choice, readable, require
-from ..._tensors import Value, like, nonzero
-from ...core.layer import Knob, Layer, Plan
-from ...core.problem import Problem
-from ...core.solver import Options
+from ...base.checks import check_choice, readable, require
+from ...base.tensors import Value, like, nonzero
+from ...core import Knob, Layer, Options, Plan, Problem
 from ...priors import BesselK, ThreeLayer
 from .base import SparseBayes
 from .model import Fit, Model, Moments
@@ -77,7 +75,7 @@ class EMSBL(SparseBayes):
             require(problem.A.shape[-1] == n, "A", list(problem.A.shape), f"of {n} columns, the net's signal_shape")
 
     def start(self, problem: Problem) -> Fit:
-        model = self._model(problem)
+        model = self.model(problem)
         noise, live = model.first_noise(0.01), (model.norms > 0) * torch.ones_like(model.scale)
         # A variance of zero never moves, so a warm start leaves every column a little.
         even = live / nonzero(live.sum(-1, keepdim=True))
@@ -86,7 +84,7 @@ class EMSBL(SparseBayes):
         return Fit(problem.initial(), variances, noise)
 
     def step(self, problem: Problem, state: Fit, layer: Layer) -> Refitted:
-        model, plan, old = self._model(problem), problem.plan, state.variances
+        model, plan, old = self.model(problem), problem.plan, state.variances
         profile = layer.values.get("variance")
         if isinstance(state, Refitted):
             moments = Moments(state.power, state.determined, state.misfit)
@@ -94,7 +92,7 @@ class EMSBL(SparseBayes):
             old = old if profile is None or problem.x0 is not None else old * profile / profile.mean()
             moments = model.refit(old, state.noise)[1]
 
-        k, update, prunes = 1 - model.concentration, self.update, not self._surrogates
+        k, update, prunes = 1 - model.concentration, self.update, not self.run_mode.surrogates
         if plan is not None and plan.init == "auto":
             update = "fixed_point"
             prunes = prunes and layer.index == plan.n_layers - 1
@@ -136,7 +134,7 @@ class EMSBL(SparseBayes):
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         knobs = {"threshold": Knob("threshold", limit=10.0), "step": Knob("step", limit=1e3)}
-        rate = self.prior._rate(torch.ones(())).top
+        rate = self.prior.variance_rate(torch.ones(())).top
         if rate is None or not readable(rate) or rate.any():
             knobs["rate"] = Knob("threshold")
         if "prior" in plan.learn and "prior_per_coefficient" not in plan.learn:

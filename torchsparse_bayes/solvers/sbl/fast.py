@@ -6,21 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._checks import readable
-from ..._tensors import abs2, eps, like, nonzero, rho_of
-from ...core import compiled
-from ...core.layer import Knob, Layer, Plan
-from ...core.loop import Run, reachable
-from ...core.problem import Problem, State
-from ...core.solution import Status
-from ...core.subset import Subset
-from ...priors._scale import best_ratio, cutoff
+from ...base.checks import readable
+from ...base.tensors import abs2, like, nonzero, rho_of
+from ...core import Knob, Layer, Plan, Problem, Run, Stage, Stages, Status, Subset
+from ...priors.scale import best_ratio, cutoff
 from . import slots
 from .base import SparseBayes
 from .model import Fit, Model
 
-_DELETIONS = 3  # after which a column stays out, so that the moves cannot cycle
-_SETTLED = 0.5  # nats; while a column gains more, a learned noise waits, or it would swallow the signal
+DELETIONS = 3  # after which a column stays out, so that the moves cannot cycle
+SETTLED = 0.5  # nats; while a column gains more, a learned noise waits, or it would swallow the signal
 # A learned noise, as a share of y's energy: where it starts, where it ends in doubt, and where it then starts again.
 _FIRST_START, _DOUBT_ABOVE, _SECOND_START = 3e-2, 3e-3, 3e-4
 _SOFTNESS = 0.3  # of the training gate, in log t
@@ -68,7 +63,7 @@ class FastSBL(SparseBayes):
 
     default_tol = (1e-4, 1e-4)
 
-    def _capacity(self, problem: Problem) -> int:
+    def capacity(self, problem: Problem) -> int:
         """The most columns that can be active at once."""
         n, dense = problem.A.shape[-1], like(self.prior.concentration, problem.y) > 1
         values = int(2 * rho_of(problem.y)) * math.prod(problem.y.shape[len(problem.batch) :])
@@ -77,16 +72,16 @@ class FastSBL(SparseBayes):
         return min(most, problem.max_iter) if problem.x0 is None else most
 
     def start(self, problem: Problem) -> Fit:
-        model, x = self._model(problem), problem.initial()
+        model, x = self.model(problem), problem.initial()
         variances, noise = model.power_of(x), model.first_noise(_FIRST_START)
         if problem.x0 is not None:
-            kept, index = variances.topk(self._capacity(problem))
+            kept, index = variances.topk(self.capacity(problem))
             variances = torch.zeros_like(variances).scatter(-1, index, kept * (kept > 1e-6 * noise))
         return Fit(x, variances, noise)
 
     def step(self, problem: Problem, state: Fit, layer: Layer) -> Sequential:
-        model, variances, noise = self._model(problem), state.variances, state.noise
-        most = state.columns.shape[-1] if isinstance(state, Sequential) else self._capacity(problem)
+        model, variances, noise = self.model(problem), state.variances, state.noise
+        most = state.columns.shape[-1] if isinstance(state, Sequential) else self.capacity(problem)
         size = min(most, layer.index + 1) if problem.x0 is None else most
         if isinstance(state, Sequential):
             active = slots.Slots(state.columns, state.used, state.covariance, state.mean, state.S, state.Q)
@@ -96,15 +91,15 @@ class FastSBL(SparseBayes):
             deletions = torch.zeros_like(variances, dtype=torch.int8)
 
         s, q, distinct = slots.left_out(active, variances, noise)
-        may_join = distinct & (deletions < _DELETIONS) & ~active.used.all(-1, keepdim=True)
+        may_join = distinct & (deletions < DELETIONS) & ~active.used.all(-1, keepdim=True)
         j, new, gain = _best_move(model, variances, s, abs2(q).mean(-2) / (s * layer.threshold), may_join)
-        tol = 0.0 if problem.plain else reachable(problem)
+        tol = 0.0 if problem.plain else problem.reachable_tol
         moves = gain > tol
         if model.noise is None:
             proposal = model.next_noise(slots.moments(model, active, variances))
             rise = proposal.detach() / noise.detach() - 1
             noise_gain = model.rho * model.degrees * (rise - rise.log1p())
-            turn = (noise_gain > gain) & (gain <= max(tol, _SETTLED))
+            turn = (noise_gain > gain) & (gain <= max(tol, SETTLED))
             gain, moves = torch.where(turn, noise_gain, gain), moves & ~turn
             noise = torch.where(turn & (gain > tol), proposal, noise)
         old = variances.gather(-1, j)
@@ -117,7 +112,7 @@ class FastSBL(SparseBayes):
             active = slots.move(model, active, noise, j, old, new)
 
         mean = slots.spread(active, active.mean)
-        if self._surrogates:
+        if self.run_mode.surrogates:
             s, q, _ = slots.left_out(active, variances, noise)
             # While layers still add columns, it is their number and not the threshold that sets the support.
             settled = ~(moves & (old == 0)).unsqueeze(-1)
@@ -130,87 +125,47 @@ class FastSBL(SparseBayes):
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return {"threshold": Knob("threshold", limit=20.0, shared=True)}
 
-    def _run(self, problem: Problem) -> Run:
+    def stages(self, problem: Problem) -> Stages:
         """Where a learned noise ends high it may hide columns, so start again from less and keep the better fit."""
         m, n = problem.A.shape[-2:]
         if self.noise_std is not None or problem.plain or problem.x0 is not None or n <= m:
-            return super()._run(problem)
-        quiet = problem._quiet(A=problem.A._dense(), progress=problem.progress)
-        origin, degrees = self.start(quiet), m - self.fit_intercept or 1
-        run = self._run_from(quiet, origin)
+            return self._judged(problem, (yield Stage()))
+        origin, degrees = self.start(problem), m - self.fit_intercept or 1
+        run = self._judged(problem, (yield Stage(state=origin, trial=True)))
         doubtful = (run.state.noise.squeeze(-1) * degrees > _DOUBT_ABOVE) & (run.status == Status.CONVERGED)
         if readable(doubtful) and doubtful.any():
-            some = Subset(self, quiet._quiet(), doubtful)
             lower = origin.replace(noise=torch.full_like(origin.noise, _SECOND_START / degrees))
-            second = some.solver._run_from(some.problem, some.take(lower))
-            before, after = (some.solver._score(some.problem, fit) for fit in (some.take(run.state), second.state))
-            second, better = second.select(some.back), (after > before + 1)[some.back]
-            better = better & (second.status == Status.CONVERGED)
-            won = doubtful.index_put((doubtful,), better)
-            run, origin = run.put(won, second.select(better)), lower._where(won, origin)
-        return self._run_from(problem, origin) if problem.history or problem.iterates else run
+            second = self._judged(problem, (yield Stage("restart", state=lower, rows=doubtful, trial=True)))
+            some = Subset(self, problem, doubtful)
+            before, after = (some.solver._score(some.problem, some.take(fit.state)) for fit in (run, second))
+            won = some.spread(after > before + 1) & (second.status == Status.CONVERGED)
+            run, origin = second.keep_where(won, run), lower.keep_where(won, origin)
+        return self._judged(problem, (yield Stage(state=origin))) if problem.history or problem.iterates else run
 
-    def _run_from(self, problem: Problem, state: Fit) -> Run:
+    def _judged(self, problem: Problem, run: Run) -> Run:
         """A problem whose slots are full has converged only if no column outside them would gain."""
-        run = super()._run_from(problem, state)
         if problem.plain or not readable(run.status):
             return run
-        most = self._capacity(problem)
+        most = self.capacity(problem)
         full = (run.status == Status.CONVERGED) & ((run.state.variances > 0).sum(-1) >= most)
         if most == problem.A.shape[-1] or not full.any():
             return run
         with torch.no_grad():
-            some = Subset(self, problem.replace(A=problem.A._dense()), full)
-            model, fit = some.solver._model(some.problem), some.take(run.state)
+            some = Subset(self, problem, full)
+            model, fit = some.solver.model(some.problem), some.take(run.state)
             active = slots.build(model, fit.variances, fit.noise, most)
             s, q, distinct = slots.left_out(active, fit.variances, fit.noise)
             j, _, gain = _best_move(model, fit.variances, s, abs2(q).mean(-2) / s, distinct)
-            gain = like(gain * (fit.variances.gather(-1, j) == 0), problem.y).squeeze(-1)[some.back]
-        measure = run.measure.index_put((full,), torch.maximum(gain, run.measure[full]))
-        status = run.status.masked_fill(full & (measure > reachable(problem)), Status.STALLED)
+            gain = some.spread(like(gain * (fit.variances.gather(-1, j) == 0), problem.y).squeeze(-1))
+        measure = torch.maximum(gain, run.measure)
+        status = run.status.masked_fill(full & (measure > problem.reachable_tol), Status.STALLED)
         return run.replace(measure=measure, status=status)
 
     def _score(self, problem: Problem, state: Fit) -> Tensor:
         """The log evidence, less the cost of naming each column."""
         with torch.no_grad():
-            evidence = self._model(problem).refit(state.variances, state.noise)[2].squeeze(-1)
+            evidence = self.model(problem).refit(state.variances, state.noise)[2].squeeze(-1)
         return evidence - (state.variances > 0).sum(-1) * math.log(problem.A.shape[-1])
-
-    def _kernel_obstacle(self, problem: Problem) -> None:
-        return None
-
-    def _run_kernel(self, problem: Problem, state: Fit) -> Run:
-        from ...kernels import sbl
-
-        model, n = self._model(problem), problem.A.shape[-1]
-        A, (top, offset), most = model.centred, model.rate, self._capacity(problem)
-        is_gram = compiled.gram_pays(A, problem, most // 10)
-        targets = (model.y.conj() @ A.matrix).conj() / nonzero(model.norms).unsqueeze(-2)
-        mean, variances, noise = torch.zeros_like(targets), compiled.fresh(state.variances), compiled.fresh(state.noise)
-        per_column = (model.norms, 1 - model.concentration, *(model.norms if v is None else v for v in (top, offset)))
-        run = compiled.launch(
-            self,
-            problem,
-            sbl.solve,
-            State(mean),
-            *(compiled.flat(value, problem) for value in (mean, variances, noise, targets)),
-            compiled.flat(abs2(model.y).sum(-1).mean(-1), problem),
-            compiled.stack(model.A._gram() if is_gram else A.matrix),
-            compiled.which(A, problem),
-            is_gram,
-            *(compiled.rows(value, problem, n) for value in per_column),
-            sbl.LEARNED if top is None else sbl.FIXED if offset is None else sbl.THREE_LAYER,
-            model.rho,
-            model.degrees,
-            model.least_noise if model.noise is None else 0.0,
-            1e3 * eps(mean),
-            most,
-            _DELETIONS,
-            _SETTLED,
-            0.0 if problem.plain else reachable(problem),
-            problem.max_iter,
-        )
-        return run.replace(state=Fit(model.answer(mean), variances, noise))
 
 
 def _best_move(

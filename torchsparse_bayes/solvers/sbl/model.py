@@ -7,11 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2, energy, eps, nonzero, rho_of, safe_sqrt, widened
-from ...core.problem import Problem, State
+from ...base.tensors import abs2, energy, eps, nonzero, rho_of, safe_sqrt, widened
+from ...core import Problem, State
 from ...operators import Dense
+from ...operators.base import around, dense
+from ...operators.views import cached, is_lasting
 from ...priors.bessel import Rate, ScaleMixture
-from .._variances import marginal
+from ..variances import marginal
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,8 @@ class Model:
 
     @staticmethod
     def of(problem: Problem, prior: ScaleMixture, noise_std: Tensor | None, intercept: bool, shared: bool) -> "Model":
-        given = problem.A._dense()
-        A, norms, centre = given._cached(f"sbl {intercept}", lambda: _centred(given, intercept))
+        given = dense(problem.A)
+        A, norms, centre = cached(given, f"sbl {intercept}", lambda: _centred(given, intercept))
         y = widened(problem.y if shared else problem.y.unsqueeze(-2))
         level = y.mean(-1, keepdim=True) if intercept else None
         y = y if level is None else y - level
@@ -53,7 +55,7 @@ class Model:
         # Beyond about 117 dB, rounding would decide which columns join.
         floor = eps(y) ** 0.75 / y.shape[-1]
         noise = None if noise_std is None else (widened(noise_std) / scale).square().clamp(min=floor)
-        rate = prior._rate((scale / nonzero(norms)).square())
+        rate = prior.variance_rate((scale / nonzero(norms)).square())
         concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
         y = y / scale.unsqueeze(-1)
         return Model(A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype)
@@ -62,7 +64,7 @@ class Model:
     def A(self) -> Dense:
         """The matrix with columns of norm one or zero. The kernel does without this copy."""
         A = self.centred
-        return A._cached("unit", lambda: Dense._around(A.matrix / nonzero(self.norms).unsqueeze(-2), A._lasting))
+        return cached(A, "unit", lambda: around(A.matrix / nonzero(self.norms).unsqueeze(-2), is_lasting(A)))
 
     @property
     def rho(self) -> float:
@@ -134,4 +136,4 @@ def _centred(A: Dense, intercept: bool) -> tuple[Dense, Tensor, Tensor | None]:
         centre, before = matrix.mean(-2, keepdim=True), lengths(matrix)
         matrix = matrix - centre
         matrix = matrix * (lengths(matrix) > 4 * eps(A.matrix) * before)  # a constant column leaves only rounding
-    return Dense._around(matrix, A._lasting), lengths(matrix).squeeze(-2), centre
+    return around(matrix, is_lasting(A)), lengths(matrix).squeeze(-2), centre

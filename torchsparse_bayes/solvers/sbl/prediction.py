@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._checks import broadcast, check_finite, readable
-from ..._tensors import like, nonzero, widened
+from ...base.checks import broadcast, check_finite, readable
+from ...base.tensors import like, nonzero, widened
 from ...core.solution import Solution
 from ...operators import Operator
 from ...operators.base import as_matrix
@@ -21,7 +21,7 @@ class Predictive(Solution):
         ``A_new`` is ``[P, N]``, ``[..., P, N]`` or an operator, with its columns in A's order; a table's labels are
         not read. Both results are ``[..., P]``, or ``[..., L, P]``.
         """
-        model, fit = self._posterior
+        model, fit = self.extras["_posterior"]
         rows, n = A_new.to_dense() if isinstance(A_new, Operator) else as_matrix(A_new, "A_new"), self.x.shape[-1]
         if rows.shape[-1] != n:
             raise ValueError(f"A_new has shape {list(rows.shape)}; it must be [..., P, {n}], with the columns of A.")
@@ -47,6 +47,3 @@ class Predictive(Solution):
         mean, std = model.shaped(mean), like(std if model.snapshots else std.squeeze(-2), self.x)
         single = self.status.ndim == 0 and len(getattr(A_new, "shape", ())) <= 2
         return (mean.squeeze(0), std.squeeze(0)) if single else (mean, std)
-
-    def __repr__(self) -> str:
-        return super().__repr__().replace(", _posterior", "")

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import apply, cholesky, columns_at, identity
-from ..._tensors import abs2, energy, eps, nonzero, safe_sqrt
+from ...base.linalg import apply, cholesky, columns_at, identity
+from ...base.tensors import abs2, energy, eps, nonzero, safe_sqrt
 from .model import Model, Moments
 
 

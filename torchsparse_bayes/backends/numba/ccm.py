@@ -1,0 +1,53 @@
+"""Handing CCM to its kernel."""
+
+import math
+
+import numpy as np
+import torch
+
+from ...base.tensors import rho_of
+from ...core import Problem, Run, register_kernel
+from ...operators.views import cached
+from ...priors import BernoulliGaussian, LookupTable
+from ...solvers.ccm.ccm import CCM
+from ...solvers.ccm.learning import usual_count
+from ...solvers.ccm.starts import COOLING
+from ...solvers.ccm.sweep import Sweep, unseen_from_prior
+from ...solvers.noise import floored_noise
+from .launch import array, column_rows, flat, fresh, launch, matrices, per_problem
+from .priors import has_pieces, pieces
+
+
+def _suits(solver: CCM, problem: Problem) -> bool | str:
+    if (solver.block_size or 1) > 1:
+        return "its kernel is for block_size=1"
+    known = solver.prior is None or has_pieces(solver.prior)
+    return known or f"its kernel does not know the prior {type(solver.prior).__name__}"
+
+
+@register_kernel(CCM, suits=_suits)
+def _run(solver: CCM, problem: Problem, state: Sweep) -> Run:
+    from . import ccm_kernel as kernel
+
+    A, prior, y, n = problem.A, solver.prior, problem.y, problem.A.shape[-1]
+    table = (np.zeros((2, 2)), 0.0, 0.0)
+    if isinstance(prior, LookupTable):
+        table = (array(prior.table.double()), prior.noise_std, prior.limit)
+    columns, state = column_rows(A), state.map_tensors(fresh)
+    overlaps = array(cached(A, "overlaps", lambda: torch.linalg.vecdot(columns, columns.roll(1, -2)))).reshape(-1, n)
+    fields = (state.x, state.t, state.variance, state.residual, state.level, state.prob, state.std)
+    fit = (*(flat(value, problem) for value in fields), np.zeros((math.prod(problem.batch), kernel.TALLIES)))
+    data = (*matrices(columns, problem), overlaps, per_problem(A.column_norms().double(), problem, n), flat(y, problem))
+    family = (
+        kernel.LEARNED_SLAB
+        if prior is None
+        else kernel.SLAB
+        if isinstance(prior, BernoulliGaussian)
+        else kernel.MIXTURE
+    )
+    model = (family, pieces(prior or BernoulliGaussian(0.5), problem), table, usual_count(problem), rho_of(y))
+    form = {"fixed": kernel.FIXED, "adaptive": kernel.ADAPTIVE, "annealed": kernel.ANNEALED}[solver.schedule(problem)]
+    noise = per_problem(floored_noise(problem, solver.noise_std).double(), problem, 1)
+    levels = (noise, form, solver.anneal_steps, problem.stage in COOLING)
+    run = launch(solver, problem, kernel.solve, state, fit, data, model, levels)
+    return run.replace(state=unseen_from_prior(A, solver.prior_at(problem, state), state))

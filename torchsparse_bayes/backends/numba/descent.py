@@ -1,0 +1,90 @@
+"""Coordinate descent on a small weighted lasso in Gram form, with Anderson extrapolation."""
+
+import math
+from typing import Any
+
+from numpy import ndarray
+
+from ...base.vectors import assign, dot, helper, soft, subtract, subtract_each
+
+MEMORY = 5  # sweeps per extrapolation
+# The rows of the room that `descend` works in: x, g and the step after each sweep, then two functions of the diagonal.
+_X, _G, _STEP, _NORM, _INVERSE, ROOM = 0, MEMORY, 2 * MEMORY, 3 * MEMORY, 3 * MEMORY + 1, 3 * MEMORY + 2
+
+
+@helper
+def descend(
+    gram: ndarray, x: ndarray, g: ndarray, lam: ndarray, tol: float, max_sweeps: int, stop: ndarray,
+    room: ndarray, system: ndarray,
+) -> int:  # fmt: skip
+    """Sweep until a coefficient's typical move of A x is within ``tol``, and return the count. ``g`` is A^H (y - A x).
+
+    ``room`` ``[ROOM, size or more]`` and ``system`` ``[MEMORY, MEMORY + 1]`` are overwritten.
+    """
+    size, norms, inverses = len(x), room[_NORM], room[_INVERSE]
+    for j in range(size):
+        norms[j], inverses[j] = math.sqrt(gram[j, j].real), 1 / gram[j, j].real
+    for sweep in range(max_sweeps):
+        slot = sweep % MEMORY
+        steps, past_x, past_g = room[_STEP + slot, :size], room[_X + slot], room[_G + slot]
+        # Four coefficients see each other's changes through their own entries, so that g is updated once for them all.
+        for block in range(size // 4):
+            j = 4 * block
+            p, q, r, s = gram[j], gram[j + 1], gram[j + 2], gram[j + 3]
+            a = _move(x, j, g[j], lam, inverses)
+            b = _move(x, j + 1, g[j + 1] - a * p[j + 1], lam, inverses)
+            c = _move(x, j + 2, g[j + 2] - a * p[j + 2] - b * q[j + 2], lam, inverses)
+            d = _move(x, j + 3, g[j + 3] - a * p[j + 3] - b * q[j + 3] - c * r[j + 3], lam, inverses)
+            steps[j], steps[j + 1], steps[j + 2], steps[j + 3] = a, b, c, d
+            subtract_each(g, (a, b, c, d), (p, q, r, s))
+        for j in range(size // 4 * 4, size):
+            steps[j] = _move(x, j, g[j], lam, inverses)
+            subtract(g, steps[j], gram[j])
+        for j in range(size):
+            past_x[j], past_g[j], steps[j] = x[j], g[j], steps[j] * norms[j]
+        if not 4 * dot(steps, steps).real > size * tol * tol or stop[0]:
+            return sweep + 1
+        if slot == MEMORY - 1 and sweep + 1 < max_sweeps:
+            _extrapolate(gram, x, g, lam, room, system)
+    return max_sweeps
+
+
+@helper
+def _move(x: ndarray, j: int, slope: Any, lam: ndarray, inverses: ndarray) -> Any:
+    """Minimise along one coefficient, and return its change."""
+    old, inverse = x[j], inverses[j].real
+    x[j] = new = soft(old + slope * inverse, lam[j] * inverse)
+    return new - old
+
+
+@helper
+def _extrapolate(gram: ndarray, x: ndarray, g: ndarray, lam: ndarray, room: ndarray, system: ndarray) -> None:
+    """Move to the mean of the past iterates whose steps cancel best, if that lowers the objective."""
+    size = len(x)
+    for i in range(MEMORY):
+        system[i, MEMORY] = 1.0
+        for k in range(i + 1):
+            system[i, k] = system[k, i] = dot(room[_STEP + i, :size], room[_STEP + k]).real * (1 + 1e-12 * (i == k))
+    for i in range(MEMORY):
+        for k in range(MEMORY):
+            if k != i:
+                subtract(system[k], system[k, i] / system[i, i], system[i])
+    total = 0.0
+    for i in range(MEMORY):
+        total += system[i, MEMORY] / system[i, i]
+    # The gradient is affine in x, so it is the same mean of the past gradients.
+    trial, slope = room[_X + MEMORY - 1, :size], room[_G + MEMORY - 1, :size]
+    for i in range(MEMORY - 1):
+        weight = system[i, MEMORY] / system[i, i] / total
+        subtract_each(trial, (weight, -weight), (x, room[_X + i]))
+        subtract_each(slope, (weight, -weight), (g, room[_G + i]))
+    for j in range(size):
+        if trial[j] != 0 and (trial[j].conjugate() * x[j]).real <= 0:  # stay on this side of the kink
+            subtract(slope, -trial[j], gram[j])
+            trial[j] = 0
+    rise = 0.0
+    for j in range(size):
+        rise += lam[j] * (abs(trial[j]) - abs(x[j])) - ((trial[j] - x[j]).conjugate() * (g[j] + slope[j])).real / 2
+    if rise < 0:
+        assign(x, trial)
+        assign(g, slope)
