@@ -30,6 +30,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must be a tensor or an array of numbers, got {found}.") from error
 
 
+def column_labels(value: Any) -> tuple[Any, ...] | None:
+    """The names of a table's columns, or None for anything else."""
+    return tuple(value.columns) if hasattr(value, "to_numpy") and hasattr(value, "columns") else None
+
+
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..base.checks import readable, tracing
 from ..base.part import RunMode, altered, definer, parts_of, tensors_of, trusted
-from ..base.tensors import along, dtype_name, safe_norm
+from ..base.tensors import along, column_labels, dtype_name, safe_norm
 from ..operators.base import holds_matrix
 from . import inputs
 from .algorithm import OPTIONS, Algorithm, check_options
@@ -17,7 +17,7 @@ from .layer import Layer, Plan
 from .probing import probe
 from .problem import Problem
 from .quick import solve_quickly
-from .solution import Solution, Status, warn_if_short
+from .solution import Extras, Lazy, Solution, Status, warn_if_short
 from .stage import Run
 from .staging import run_in_chunks, run_stages
 
@@ -56,6 +56,7 @@ def call(
             return answer
     solver.check_parts()
     validate = solver.validate and not tracing()
+    labels = column_labels(A)
     y, A, x0, batch = inputs.prepare(solver, y, A, x0, validate)
 
     with _without_autocast(y):
@@ -73,7 +74,7 @@ def call(
         max_iter, tol = (plan.n_layers, 0.0) if plan else type(solver).limits(solver, y, A)
         problem = Problem(
             y, inputs.working_operator(solver, A), x0, safe_norm(y), whole, tol, max_iter, plan, generator, validate,
-            solver.backend, history, iterates, progress,
+            solver.backend, history, iterates, progress, labels=labels,
         )  # fmt: skip
         solver.check(problem)
         if layers is not None:
@@ -154,6 +155,7 @@ def _finish(solver: Algorithm, problem: Problem, run: Run, bad: Tensor | None, b
 
     if brief:  # only x and the warning are wanted
         return Solution(shaped(x), status, run.n_iter, measure, None, run.backend)
+    lazy = any(isinstance(value, Lazy) for value in extras.values())
     return solver.solution_type(
         shaped(x),
         shaped(status),
@@ -163,6 +165,6 @@ def _finish(solver: Algorithm, problem: Problem, run: Run, bad: Tensor | None, b
         run.backend,
         shaped(run.history, 1),
         shaped(run.iterates, 1),
-        {name: shaped(value) for name, value in extras.items()},
+        Extras(extras, shaped) if lazy else {name: shaped(value) for name, value in extras.items()},
         shaped(run.n_iter if run.total_iter is None else run.total_iter),
     )

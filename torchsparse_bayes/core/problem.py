@@ -34,6 +34,7 @@ class Problem:
         stage: The name of the stage that is running.
         layers: A net's layers.
         cache: Room for what the steps of one call share. Put nothing there that differs by problem.
+        labels: The names of A's columns, if it was a table.
     """
 
     y: Tensor
@@ -53,6 +54,7 @@ class Problem:
     stage: str = ""
     layers: Sequence[Layer] | None = None
     cache: dict[str, Any] = dataclasses.field(default_factory=dict)
+    labels: tuple[Any, ...] | None = None
 
     @property
     def plain(self) -> bool:

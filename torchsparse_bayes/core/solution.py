@@ -3,6 +3,7 @@
 import enum
 import inspect
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +38,51 @@ _ADVICE = {
     Status.DIVERGED: "diverged; use smaller steps or blocks",
     Status.NONFINITE: "hold NaN or inf; check those rows of the input",
 }
+
+
+class Lazy:
+    """An extra that is computed when first read, with or without gradients as the call was.
+
+    ``compute`` is given the function that takes a tensor from the problem's batch shape to the user's. It must hold
+    copies of whatever the user could change in the meantime.
+    """
+
+    def __init__(self, compute: Callable[[Callable[[Tensor], Tensor]], Any]) -> None:
+        self.compute, self.with_gradient = compute, torch.is_grad_enabled()
+
+
+class Extras(dict[str, Any]):
+    """A Solution's extras. However it is read, it gives the value of a :class:`Lazy` one."""
+
+    def __init__(self, values: dict[str, Any], shaped: Callable[[Any], Any]) -> None:
+        super().__init__({name: shaped(value) for name, value in values.items()})
+        self._shaped = shaped
+
+    def __getitem__(self, name: str) -> Any:
+        value = super().__getitem__(name)
+        if isinstance(value, Lazy):
+            with torch.set_grad_enabled(value.with_gradient):
+                value = self[name] = value.compute(self._shaped)
+        return value
+
+    def __iter__(self) -> Iterator[str]:  # with this, dict(extras) and ** go through __getitem__
+        return super().__iter__()
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def pop(self, name: str, *default: Any) -> Any:
+        self.get(name)
+        return super().pop(name, *default)
+
+    def items(self) -> Any:
+        return dict(self).items()
+
+    def values(self) -> Any:
+        return dict(self).values()
+
+    def __reduce__(self) -> Any:
+        return dict, (dict(self),)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
