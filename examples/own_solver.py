@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
@@ -27,38 +28,38 @@ class LogSum(tsb.Solver):
 
     default_max_iter = 20_000
 
-    def __init__(self, lam, bend=0.1, momentum=0.4, **options):
+    def __init__(self, lam: float, bend: float = 0.1, momentum: float = 0.4, **options: Any) -> None:
         super().__init__(**options)
         self.declare("lam", lam, "positive")
         self.declare("bend", bend, "nonnegative")
         self.declare("momentum", momentum, "probability")
 
-    def stages(self, problem):
+    def stages(self, problem: tsb.Problem) -> extend.Stages:
         if problem.plain or problem.x0 is not None:
             return [extend.Stage()]
         return [extend.Stage("lasso", values={"bend": 0.0}, tol=1e-3), extend.Stage()]
 
-    def start(self, problem):
+    def start(self, problem: tsb.Problem) -> Moving:
         x = problem.initial()
         return Moving(x, torch.zeros_like(x))
 
-    def step(self, problem, state, layer):
+    def step(self, problem: tsb.Problem, state: Moving, layer: tsb.Layer) -> Moving:
         rate = layer.step / extend.nonzero(problem.A.norm()[..., None]) ** 2
         ahead = state.x + rate * problem.A.adjoint(problem.residual(state.x)) + self.momentum * state.velocity
         slope = self.lam / (1 + self.bend * state.x.abs() / self.lam)
         x = extend.soft(ahead, layer.threshold * rate * slope)
         return Moving(x, x - state.x)
 
-    def measure(self, problem, state, previous):
+    def measure(self, problem: tsb.Problem, state: Moving, previous: Moving) -> Tensor:
         moves = state.velocity.norm(dim=-1, keepdim=True) + previous.velocity.norm(dim=-1, keepdim=True)
         return problem.A.norm()[..., None] * moves / problem.y_norm
 
-    def knobs(self, plan):
+    def knobs(self, plan: tsb.Plan) -> dict[str, tsb.Knob]:
         return {"threshold": tsb.Knob("threshold"), "step": tsb.Knob("step", limit=16)}
 
 
 @numba.njit(nogil=True)
-def roll(first, last, job, state, data, values):
+def roll(first: int, last: int, job: extend.Job, state: tuple, data: tuple, values: tuple) -> None:
     (x, velocity), (stack, which, y, norms), (lams, bends, momenta) = state, data, values
     for b in range(first, last):
         matrix, norm = stack[which[b]], norms[b % len(norms), 0]
@@ -77,12 +78,12 @@ def roll(first, last, job, state, data, values):
                 break
 
 
-def suits(solver, problem):
+def suits(solver: LogSum, problem: tsb.Problem) -> bool | str:
     return problem.A.shape[-2] * problem.A.shape[-1] <= 2**20 or "A is too large to build"
 
 
 @extend.register_kernel(LogSum, suits=suits)
-def run(solver, problem, state):
+def run(solver: LogSum, problem: tsb.Problem, state: Moving) -> extend.Run:
     state = Moving(extend.fresh(state.x), extend.fresh(state.velocity))
     arrays = extend.flat(state.x, problem), extend.flat(state.velocity, problem)
     norms = extend.per_problem(problem.A.norm()[..., None], problem, 1)
