@@ -5,13 +5,18 @@ The posterior mean of x is ``variances * Q``, its variance ``variances * (1 - va
 that mean ``noise * u``.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..base.checks import readable
 from ..base.linalg import cholesky, identity
 from ..base.tensors import abs2, eps, nonzero, safe_sqrt, widened
+
+# Matrix entries that are factorised at once, counted for each problem. On a CPU they then stay in the cache.
+_CPU_ENTRIES, _OTHER_ENTRIES = 2**18, 2**26
 
 
 class Marginal(NamedTuple):
@@ -40,8 +45,27 @@ def marginal(
     power = (variances * abs2(matrix).sum(-2)).sum(-1, keepdim=True).detach()
     noise = nonzero(torch.maximum(noise, 8 * eps(matrix) * power))
     side = _wide if matrix.shape[-2] <= matrix.shape[-1] else _tall
-    u, Q, S, log_det = side(matrix, y if snapshots else y.unsqueeze(-2), variances, noise, with_s)
+    u, Q, S, log_det = _in_parts(side, matrix, y if snapshots else y.unsqueeze(-2), variances, noise, with_s)
     return Marginal(u, Q, S, log_det) if snapshots else Marginal(u.squeeze(-2), Q.squeeze(-2), S, log_det)
+
+
+def _in_parts(side: Any, matrix: Tensor, y: Tensor, variances: Tensor, noise: Tensor, with_s: bool) -> Marginal:
+    """Apply ``side`` to a few problems at a time, as each takes room for several matrices. Tall ones share a product."""
+    m, n = matrix.shape[-2:]
+    count = max((_CPU_ENTRIES if y.is_cpu else _OTHER_ENTRIES) // (min(m, n) * n), 4 if m <= n else 32)
+    if not readable(y) or math.prod(noise.shape[:-1]) <= count:
+        return side(matrix, y, variances, noise, with_s)
+    batch, matrices = torch.broadcast_shapes(y.shape[:-2], noise.shape[:-1]), matrix.reshape(-1, *matrix.shape[-2:])
+    owners = torch.arange(len(matrices), device=y.device).view(matrix.shape[:-2]).expand(batch)
+    given = (owners, y.expand(*batch, -1, -1), variances.expand(*batch, -1), noise.expand(*batch, -1))
+    parts = [
+        side(matrix if matrix.ndim == 2 else matrices[own], *values, with_s)
+        for own, *values in zip(*(value.flatten(0, len(batch) - 1).split(count) for value in given), strict=True)
+    ]
+    joined: Any = (
+        None if each[0] is None else torch.cat(each).unflatten(0, batch) for each in zip(*parts, strict=True)
+    )
+    return Marginal(*joined)
 
 
 def _log_det(factor: Tensor) -> Tensor:

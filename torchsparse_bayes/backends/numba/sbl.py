@@ -32,7 +32,7 @@ def _run(solver: FastSBL, problem: Problem, state: Fit) -> Run:
     form = LEARNED if top is None else FIXED if offset is None else THREE_LAYER
     prior = (*(per_problem(value, problem, n) for value in per_column), form, model.rho)
     rules = (
-        model.degrees,
+        per_problem(model.degrees + torch.zeros_like(noise), problem, 1),
         model.least_noise if model.noise is None else 0.0,
         1e3 * eps(mean),
         most,

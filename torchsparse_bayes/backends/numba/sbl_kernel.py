@@ -120,9 +120,9 @@ def vacate(work: tuple, p: int, last: int) -> None:
 
 
 @helper
-def next_noise(work: tuple, count: int, variances: ndarray, targets: ndarray, energy: float, degrees: int) -> float:
+def next_noise(work: tuple, count: int, variances: ndarray, targets: ndarray, energy: float, degrees: float) -> float:
     index, rows, sigma, mean = work[:4]
-    spare, explained = float(degrees), 0.0
+    spare, explained = degrees, 0.0
     for p in range(count):
         spare -= 1 - sigma[p, p].real / variances[index[p]]
         for snapshot in range(len(mean)):
@@ -192,7 +192,7 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, prior: tup
     stop, measure, n_iter, _, tol, max_iter, _ = job
     (x, all_variances, noise), (matrices, which, is_gram, all_norms, targets, energies) = fit, data
     all_ks, tops, offsets, form, rho = prior
-    degrees, least_noise, rounding, most, most_deletions, settled = rules
+    all_degrees, least_noise, rounding, most, most_deletions, settled = rules
     _, snapshots, n = x.shape
     index, mean = np.empty(most, np.int64), np.empty((snapshots, most), x.dtype)
     work = (
@@ -203,7 +203,7 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, prior: tup
     column = np.empty(matrices.shape[1], x.dtype)
     for b in range(first, last):
         matrix, variances, norms, ks = matrices[which[b]], all_variances[b], own(all_norms, b), own(all_ks, b)
-        count = np.int64(0)
+        count, degrees = np.int64(0), own(all_degrees, b)[0]
         for i in range(n):
             k = ks[i] / rho
             cutoffs[i] = snapshots * (1 + 2 * k + 2 * math.sqrt(k + k * k)) if k >= 0 else -1.0

@@ -6,7 +6,7 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from ...base.checks import check_choice, readable
+from ...base.checks import check_choice, readable, tracing
 from ...base.tensors import Value, energy, nonzero, norm, rho_of
 from ...core import (
     Knob,
@@ -29,7 +29,8 @@ from ...priors import BernoulliGaussian, Gaussian, Prior
 from ...priors.base import check_posterior
 from ..noise import floored_noise
 from . import starts, whitening
-from .learning import first_guess, learned_prior, noise_estimate, update_prior
+from .error_bars import variance_later
+from .learning import first_guess, learned_prior, noise_estimate, prior_later, update_prior
 from .sweep import Sweep, Views, sweep
 
 
@@ -37,9 +38,12 @@ class CCM(Solver):
     """Approximate the posterior mean by cyclic coordinate minimisation: each coefficient in turn takes its own.
 
     It descends ``H = |y - A x|^2 / 2 + sum |a_i|^2 prior.mmse_penalty(x_i, noise_std / |a_i|)``. The answer is the
-    mean-field approximation: exact for orthogonal columns and for a Gaussian prior, and otherwise a stationary point
-    whose ``variance`` is too small. y is ``[..., M]`` and x ``[..., N]``; complex if the prior allows. The measure is
-    a sweep's move on unit columns, over ``|y|``. Extras: ``variance`` ``[..., N]`` and ``noise_std`` ``[...]``.
+    mean-field approximation: exact for orthogonal columns and for a Gaussian prior, and otherwise a stationary point.
+    y is ``[..., M]`` and x ``[..., N]``; complex if the prior allows. The measure is a sweep's move on unit columns,
+    over ``|y|``.
+
+    Extras: ``noise_std`` ``[...]``; ``prior``, if it was learned; and ``variance`` ``[..., N]``, the expected squared
+    error, which is computed when first read and costs more than the solve. A net's is the mean field's, and too small.
 
     Args:
         prior: None learns a Bernoulli-Gaussian prior for each problem by EM.
@@ -152,9 +156,14 @@ class CCM(Solver):
         penalty = (norms.square() * prior.penalty_at(mean * (norms > 0), state.t, noise)).sum(-1, keepdim=True)
         return energy(state.residual) / 2 + penalty
 
-    def extras(self, problem: Problem, state: Sweep) -> dict[str, Tensor]:
+    def extras(self, problem: Problem, state: Sweep) -> dict[str, Any]:
         noise = noise_estimate(problem, state) if self.noise_std is None else self.noise_std.expand_as(state.level)
-        return {"variance": state.variance, "noise_std": noise.squeeze(-1)}
+        extras: dict[str, Any] = {"variance": state.variance, "noise_std": noise.squeeze(-1)}
+        if problem.plan is not None or tracing():
+            return extras
+        prior = self.prior_at(problem, state)
+        extras["variance"] = variance_later(problem.A, prior, state)
+        return extras | {"prior": prior_later(prior)} if self.prior is None else extras
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         # The level starts above the residual's, to allow for cross-talk within a block.

@@ -1,10 +1,13 @@
 """EM for CCM's noise level, and for a Bernoulli-Gaussian prior on unit columns."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ...base.part import altered
 from ...base.tensors import abs2, energy, nonzero, safe_sqrt
 from ...core import Problem
+from ...core.solution import Lazy
 from ...operators.derived import n_live
 from ...priors import BernoulliGaussian
 from .sweep import Sweep
@@ -31,6 +34,12 @@ def first_guess(problem: Problem) -> tuple[Tensor, Tensor]:
 
 def learned_prior(problem: Problem, state: Sweep) -> BernoulliGaussian:
     return altered(_TEMPLATE, prob=state.prob, std=state.std / nonzero(problem.A.column_norms()))
+
+
+def prior_later(learned: Any) -> Lazy:
+    """What :func:`learned_prior` gave, as a prior of the user's own. A problem that failed gets a placeholder."""
+    prob, std = learned.prob.nan_to_num(0.5), nonzero(learned.std.nan_to_num(1, 1))
+    return Lazy(lambda shaped: BernoulliGaussian(shaped(prob), shaped(std)))
 
 
 def update_prior(problem: Problem, state: Sweep) -> Sweep:

@@ -20,7 +20,7 @@ from .sweep import Sweep
 COOLING = ("adaptive", "annealed")  # CCM's own sweeps, at a falling noise level
 ESTIMATES = ("lasso", "lmmse", "vamp", "sbl")  # other solvers' answers
 STARTS = ("auto", "zero", *COOLING, *ESTIMATES)
-LADDER = ("adaptive", "vamp", "sbl", "lasso")  # the starts that "auto" tries
+LADDER = ("adaptive", "sbl", "vamp", "lasso")  # the starts that "auto" tries
 TRIAL_SWEEPS = 60  # that a start gets before it is judged
 
 _COOLED = 0.05  # the move, in noise levels, at which the adaptive start hands over
@@ -48,7 +48,10 @@ def estimate(
         solver = Lasso(0.0, tol=1e-6, max_iter=_COUNTED_STEPS if problem.plain else 3000)
         values = {"lam": lam * A.column_norms()}
     elif name == "sbl":  # counted steps are too few to add the columns one by one
-        solver = EMSBL(BesselK(1.0, 0.0), update="fixed_point", max_iter=_COUNTED_STEPS) if problem.plain else FastSBL()
+        if problem.plain:
+            solver = EMSBL(BesselK(1.0, 0.0), update="fixed_point", max_iter=_COUNTED_STEPS)
+        else:
+            solver = FastSBL(BesselK(0.0, 0.0))  # a start is not worth the default's search
     else:
         if noise is None:  # an earlier start that stuck has overstated the noise, so guess well below it
             values = {"noise_std": 0.01 * problem.y_norm / A.shape[-2] ** 0.5 if level is None else level / 10}

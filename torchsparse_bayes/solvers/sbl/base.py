@@ -1,16 +1,20 @@
 """What the two SBL solvers share: arguments, checks, extras and the gradient at the solution."""
 
+from collections.abc import Generator
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from ...base.checks import check_choice, require
+from ...base.checks import check_choice, readable, require
+from ...base.part import definer
 from ...base.tensors import Value, like, nonzero, rho_of
-from ...core import Options, Problem, Solver, attach
+from ...core import Options, Problem, Run, Solver, Stage, Stages, attach
+from ...core.solution import Lazy
 from ...priors.bessel import BesselK, ScaleMixture, ThreeLayer
 from .model import Fit, Model
-from .prediction import Predictive
+from .prediction import Predictive, covariance
+from .review import Reviewed, review
 
 
 class SparseBayes(Solver):
@@ -20,6 +24,7 @@ class SparseBayes(Solver):
     needs_matrix = True
     default_max_iter = 5000
     solution_type = Predictive
+    _chose_prior = False  # a solver pickled before there was a search has no such attribute
 
     def __init__(
         self,
@@ -34,6 +39,8 @@ class SparseBayes(Solver):
         check_choice("fit_intercept", fit_intercept, (True, False))
         check_choice("shared_support", shared_support, (True, False))
         self.prior = BesselK(0.0, 0.0) if prior is None else prior
+        if prior is None:  # marked on both, as either may later be paired with another
+            self._chose_prior = self.prior.__dict__["_implied"] = True
         self.check_parts()
         self.declare("noise_std", noise_std, "nonnegative", per="problem")
         self.fit_intercept, self.shared_support = bool(fit_intercept), bool(shared_support)
@@ -41,6 +48,31 @@ class SparseBayes(Solver):
     @property
     def signal_dims(self) -> int:  # type: ignore[override]
         return 1 + self.shared_support
+
+    def _has_default_prior(self) -> bool:
+        """Whether no prior was passed, and none has been set or changed since."""
+        if not (self._chose_prior and "_implied" in self.prior.__dict__):
+            return False
+        values = (self.prior.concentration, self.prior.rate)
+        return all(readable(v) and not v.any() if isinstance(v, Tensor) else v == 0 for v in values)
+
+    def config(self) -> dict[str, Any]:
+        given = super().config()
+        implied = "prior" in given and self._has_default_prior() and not self.prior.state_dict()
+        return given | {"prior": None} if implied else given
+
+    def stages(self, problem: Problem) -> Stages:
+        own_step = getattr(definer(type(self), "step"), "is_trusted", False) if not problem.plain else False
+        told = self.noise_std is not None or problem.x0 is not None
+        searches = own_step and not told and readable(problem.y) and self._has_default_prior()
+        return self._reviewed(problem) if searches else self.first_fit(problem)
+
+    def first_fit(self, problem: Problem) -> Generator[Stage, Run, Run]:
+        """The stages of the paper's algorithm."""
+        return (yield Stage())
+
+    def _reviewed(self, problem: Problem) -> Generator[Stage, Run, Run]:
+        return (yield from review(self, problem, (yield from self.first_fit(problem))))
 
     def check_parts(self) -> None:
         if not isinstance(self.prior, ScaleMixture):
@@ -65,6 +97,7 @@ class SparseBayes(Solver):
 
     def extras(self, problem: Problem, state: Fit) -> dict[str, Any]:
         model, x = self.model(problem), state.x
+        fit = Fit(x, state.variances, state.noise)
         mean, moments, evidence = model.refit(state.variances, state.noise)
         variance = state.variances * (1 - moments.determined) * (model.scale / nonzero(model.norms)).square()
         variance = like(variance, x).unsqueeze(-2).expand_as(x) if self.shared_support else like(variance, x)
@@ -79,7 +112,9 @@ class SparseBayes(Solver):
             "noise_std": like(noise_std, x).squeeze(-1),
             "intercept": model.shaped(intercept).squeeze(-1),
             "log_evidence": like(evidence, x).squeeze(-1),
-            "_posterior": (model, Fit(x, state.variances, state.noise)),
+            "covariance": Lazy(lambda shaped: shaped(covariance(model, fit))),
+            "_posterior": (model, fit),
+            "_labels": problem.labels,
         }
 
     def differentiate(self, problem: Problem, state: Fit) -> Fit:
@@ -96,8 +131,13 @@ class SparseBayes(Solver):
             variances, noise = values(ratios)
             moments, rate = model.refit(variances, noise)[1], model.rate.at(variances, model.concentration)
             new = model.next_variances(variances, moments, 1 - model.concentration, rate, "fixed_point")
+            if isinstance(state, Reviewed):
+                shared = moments.power.sum(-1, keepdim=True) / nonzero(moments.determined.sum(-1, keepdim=True))
+                new = torch.where(state.tied, shared, new)
             ratios = ratios.replace(variances=active * new / nonzero(state.variances))
-            return ratios.replace(noise=model.next_noise(moments) / state.noise) if model.noise is None else ratios
+            if model.noise is not None:
+                return ratios
+            return ratios.replace(noise=model.next_noise(moments.misfit, moments.determined) / state.noise)
 
         ones = Fit(state.x, torch.ones_like(state.variances), torch.ones_like(state.noise))
         variances, noise = values(attach(update, ones, problem))

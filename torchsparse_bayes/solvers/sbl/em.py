@@ -125,7 +125,7 @@ class EMSBL(SparseBayes):
         if model.noise is not None:
             return model.noise
         if update != "em":
-            return model.next_noise(moments)
+            return model.next_noise(moments.misfit, moments.determined)
         expected = moments.misfit + noise * moments.determined.sum(-1, keepdim=True)
         return (expected / model.degrees).clamp(min=model.least_noise)
 

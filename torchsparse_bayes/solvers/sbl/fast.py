@@ -1,6 +1,7 @@
 """Sparse Bayesian learning that changes one column at a time."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import torch
@@ -8,16 +9,16 @@ from torch import Tensor
 
 from ...base.checks import readable
 from ...base.tensors import abs2, like, nonzero, rho_of
-from ...core import Knob, Layer, Plan, Problem, Run, Stage, Stages, Status, Subset
+from ...core import Knob, Layer, Plan, Problem, Run, Stage, Status, Subset
 from ...priors.scale import best_ratio, cutoff
 from . import slots
 from .base import SparseBayes
 from .model import Fit, Model
+from .review import DOUBT_ABOVE
 
 DELETIONS = 3  # after which a column stays out, so that the moves cannot cycle
 SETTLED = 0.5  # nats; while a column gains more, a learned noise waits, or it would swallow the signal
-# A learned noise, as a share of y's energy: where it starts, where it ends in doubt, and where it then starts again.
-_FIRST_START, _DOUBT_ABOVE, _SECOND_START = 3e-2, 3e-3, 3e-4
+_FIRST_START, _SECOND_START = 3e-2, 3e-4  # of a learned noise, as shares of y's energy
 _SOFTNESS = 0.3  # of the training gate, in log t
 
 
@@ -96,7 +97,8 @@ class FastSBL(SparseBayes):
         tol = 0.0 if problem.plain else problem.reachable_tol
         moves = gain > tol
         if model.noise is None:
-            proposal = model.next_noise(slots.moments(model, active, variances))
+            moments = slots.moments(model, active, variances)
+            proposal = model.next_noise(moments.misfit, moments.determined)
             rise = proposal.detach() / noise.detach() - 1
             noise_gain = model.rho * model.degrees * (rise - rise.log1p())
             turn = (noise_gain > gain) & (gain <= max(tol, SETTLED))
@@ -125,14 +127,14 @@ class FastSBL(SparseBayes):
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return {"threshold": Knob("threshold", limit=20.0, shared=True)}
 
-    def stages(self, problem: Problem) -> Stages:
+    def first_fit(self, problem: Problem) -> Generator[Stage, Run, Run]:
         """Where a learned noise ends high it may hide columns, so start again from less and keep the better fit."""
         m, n = problem.A.shape[-2:]
         if self.noise_std is not None or problem.plain or problem.x0 is not None or n <= m:
             return self._judged(problem, (yield Stage()))
         origin, degrees = self.start(problem), m - self.fit_intercept or 1
         run = self._judged(problem, (yield Stage(state=origin, trial=True)))
-        doubtful = (run.state.noise.squeeze(-1) * degrees > _DOUBT_ABOVE) & (run.status == Status.CONVERGED)
+        doubtful = (run.state.noise.squeeze(-1) * degrees > DOUBT_ABOVE) & (run.status == Status.CONVERGED)
         if readable(doubtful) and doubtful.any():
             lower = origin.replace(noise=torch.full_like(origin.noise, _SECOND_START / degrees))
             second = self._judged(problem, (yield Stage("restart", state=lower, rows=doubtful, trial=True)))

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.checks import readable
 from ...base.tensors import abs2, energy, eps, nonzero, rho_of, safe_sqrt, widened
 from ...core import Problem, State
 from ...operators import Dense
 from ...operators.base import around, dense
 from ...operators.views import cached, is_lasting
 from ...priors.bessel import Rate, ScaleMixture
+from ..rank import lacking, n_empty
 from ..variances import marginal
 
 
@@ -43,6 +45,7 @@ class Model:
     rate: Rate
     snapshots: bool  # whether the user's y has the axis L
     dtype: torch.dtype  # the user's
+    empty: Tensor | int  # [..., 1], how many directions hold nothing, that of an intercept included
 
     @staticmethod
     def of(problem: Problem, prior: ScaleMixture, noise_std: Tensor | None, intercept: bool, shared: bool) -> "Model":
@@ -58,13 +61,17 @@ class Model:
         rate = prior.variance_rate((scale / nonzero(norms)).square())
         concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
         y = y / scale.unsqueeze(-1)
-        return Model(A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype)
+        empty: Tensor | int = int(intercept and y.shape[-1] > 1)
+        if noise is None and not problem.plain and A.shape[-1] > y.shape[-1] - empty and readable(y):
+            precision = eps(problem.y)
+            unseen = cached(A, "lacking", lambda: lacking(_unit(A, norms).matrix.detach(), precision, intercept))
+            empty = empty if unseen is None else empty + n_empty(unseen, y.detach(), precision)
+        return Model(A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype, empty)
 
     @property
     def A(self) -> Dense:
-        """The matrix with columns of norm one or zero. The kernel does without this copy."""
-        A = self.centred
-        return cached(A, "unit", lambda: around(A.matrix / nonzero(self.norms).unsqueeze(-2), is_lasting(A)))
+        """The matrix with columns of norm one or zero."""
+        return _unit(self.centred, self.norms)
 
     @property
     def rho(self) -> float:
@@ -72,23 +79,28 @@ class Model:
         return rho_of(self.y) * self.y.shape[-2]
 
     @property
-    def degrees(self) -> int:
-        """The noise's degrees of freedom in a snapshot. An intercept takes one."""
-        return max(self.y.shape[-1] - (self.level is not None), 1)
+    def degrees(self) -> Tensor | int:
+        """The noise's degrees of freedom in a snapshot."""
+        return self.y.shape[-1] - self.empty
+
+    @property
+    def constant(self) -> Tensor:
+        """What the units and the normal's constant take from the log evidence, over rho."""
+        return self.degrees * (math.log(math.pi / rho_of(self.y)) + 2 * self.scale.log())
 
     @property
     def least_noise(self) -> float:
         """The floor of a learned variance, about 98 dB below y."""
-        return eps(self.y) ** 0.625 / self.degrees
+        return eps(self.y) ** 0.625 / max(self.y.shape[-1] - (self.level is not None), 1)
 
     def first_noise(self, part: float) -> Tensor:
         """The known variance, or else the one that would account for this ``part`` of y's energy."""
-        return torch.full_like(self.scale, part / self.degrees) if self.noise is None else self.noise
+        return torch.full_like(self.scale, part) / self.degrees if self.noise is None else self.noise
 
-    def next_noise(self, moments: Moments) -> Tensor:
+    def next_noise(self, misfit: Tensor, determined: Tensor) -> Tensor:
         """MacKay's update, which has the fixed point of EM's and reaches it sooner."""
-        spare = (self.degrees - moments.determined.sum(-1, keepdim=True)).clamp(min=1e-3)
-        return (moments.misfit / spare).clamp(min=self.least_noise)
+        spare = (self.degrees - determined.sum(-1, keepdim=True)).clamp(min=1e-3)
+        return (misfit / spare).clamp(min=self.least_noise)
 
     def power_of(self, x: Tensor) -> Tensor:
         """The variances that the user's ``x`` suggests."""
@@ -112,9 +124,8 @@ class Model:
         assert S is not None
         mean = variances.unsqueeze(-2) * Q
         moments = Moments(abs2(mean).mean(-2), (variances * S).clamp(max=1), noise.square() * energy(u).mean(-2))
-        log_det = log_det if self.level is None else log_det - noise.log()
-        constant = self.degrees * (math.log(math.pi / rho_of(self.y)) + 2 * self.scale.log())
-        return mean, moments, -self.rho * (log_det + constant + (self.y.conj() * u).real.sum(-1, True).mean(-2))
+        log_det = log_det - self.empty * noise.log()
+        return mean, moments, -self.rho * (log_det + self.constant + (self.y.conj() * u).real.sum(-1, True).mean(-2))
 
     def next_variances(self, variances: Tensor, moments: Moments, k: Tensor, rate: Tensor, update: str) -> Tensor:
         """Solve ``rate g^2 + c g = top``. Every ``inertia`` has the same fixed points: rho is EM, zero MacKay."""
@@ -125,6 +136,10 @@ class Model:
         top = self.rho * moments.power + (inertia + push) * variances
         c = self.rho * moments.determined + k + inertia + push
         return 2 * top / nonzero(c + safe_sqrt(c.square() + 4 * rate * top))
+
+
+def _unit(A: Dense, norms: Tensor) -> Dense:
+    return cached(A, "unit", lambda: around(A.matrix / nonzero(norms).unsqueeze(-2), is_lasting(A)))
 
 
 def _centred(A: Dense, intercept: bool) -> tuple[Dense, Tensor, Tensor | None]:

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...base.checks import broadcast, check_finite, readable
-from ...base.tensors import like, nonzero, widened
+from ...base.linalg import cholesky, columns_at, identity, inverse_root
+from ...base.tensors import abs2, column_labels, like, nonzero, safe_sqrt
 from ...core.solution import Solution
 from ...operators import Operator
 from ...operators.base import as_matrix
-from . import slots
+from .model import Fit, Model
 
 
 class Predictive(Solution):
@@ -18,11 +20,14 @@ class Predictive(Solution):
     def predict(self, A_new: Any) -> tuple[Tensor, Tensor]:
         """Return the mean and standard deviation of new observations, noise included, at the rows of ``A_new``.
 
-        ``A_new`` is ``[P, N]``, ``[..., P, N]`` or an operator, with its columns in A's order; a table's labels are
-        not read. Both results are ``[..., P]``, or ``[..., L, P]``.
+        ``A_new`` is ``[P, N]``, ``[..., P, N]`` or an operator, with its columns in A's order. If both are tables,
+        columns are matched by name. Both results are ``[..., P]``, or ``[..., L, P]``.
         """
         model, fit = self.extras["_posterior"]
         rows, n = A_new.to_dense() if isinstance(A_new, Operator) else as_matrix(A_new, "A_new"), self.x.shape[-1]
+        labels, fitted = column_labels(A_new), self.extras.get("_labels")
+        if labels is not None and fitted is not None and labels != fitted:
+            rows = rows[..., _order(labels, fitted)]
         if rows.shape[-1] != n:
             raise ValueError(f"A_new has shape {list(rows.shape)}; it must be [..., P, {n}], with the columns of A.")
         if rows.is_complex() and not self.x.is_complex():
@@ -32,18 +37,61 @@ class Predictive(Solution):
         broadcast("A_new", rows.shape[:-2], self.status.shape)
         check_finite("A_new", rows)
 
-        counts = (fit.variances > 0).sum(-1)
-        size = max(int(counts.max()), 1) if readable(counts) and counts.numel() else n
-        active = slots.build(model, fit.variances, fit.noise, size)
-        rows = widened(rows).to(model.y.dtype)
+        rows = rows.to(model.y.dtype)
         rows = (rows if model.centre is None else rows - model.centre) / nonzero(model.norms).unsqueeze(-2)
-        batch = broadcast("A_new", rows.shape[:-2], counts.shape)
-        rows = rows.expand(*batch, -1, -1).gather(-1, active.columns.unsqueeze(-2).expand(*batch, rows.shape[-2], -1))
-        mean = active.mean @ rows.mT * model.scale.unsqueeze(-1)
-        variance = (rows @ active.covariance * rows.conj()).real.sum(-1) + fit.noise
+        index, batch = _support(fit), broadcast("A_new", rows.shape[:-2], fit.noise.shape[:-1])
+        rows = rows.expand(*batch, -1, -1).gather(-1, index.unsqueeze(-2).expand(*batch, rows.shape[-2], -1))
+        mean, root = _posterior_of(model, fit, index, rows)
+        mean, variance = mean * model.scale.unsqueeze(-1), abs2(root).sum(-1) + fit.noise
         if model.level is not None:
             mean, variance = mean + model.level, variance + fit.noise / model.y.shape[-1]
         std = (variance.sqrt() * model.scale).unsqueeze(-2).expand(mean.shape)
         mean, std = model.shaped(mean), like(std if model.snapshots else std.squeeze(-2), self.x)
         single = self.status.ndim == 0 and len(getattr(A_new, "shape", ())) <= 2
         return (mean.squeeze(0), std.squeeze(0)) if single else (mean, std)
+
+
+def covariance(model: Model, fit: Fit) -> Tensor:
+    """``[..., K, K]`` in the user's units, on the support in rising order, and padded with zeros to the largest."""
+    index = _support(fit)
+    units = (model.scale / nonzero(model.norms)).gather(-1, index)
+    root = _posterior_of(model, fit, index, torch.diag_embed(units).to(model.y.dtype))[1]
+    size = _largest(fit)
+    return (root @ root.mH)[..., :size, :size].to(model.dtype)
+
+
+def _largest(fit: Fit) -> int:
+    counts = (fit.variances > 0).sum(-1)
+    return int(counts.max()) if readable(counts) and counts.numel() else fit.variances.shape[-1]
+
+
+def _support(fit: Fit) -> Tensor:
+    """``[..., K]``: each problem's active columns in rising order, then others."""
+    return (fit.variances <= 0).to(torch.int8).argsort(dim=-1, stable=True)[..., : max(_largest(fit), 1)]
+
+
+def _posterior_of(model: Model, fit: Fit, index: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean ``[..., L, P]`` of ``rows @ x[index]``, and a root ``[..., P, any]`` of its covariance."""
+    std, noise = safe_sqrt(fit.variances.gather(-1, index)).unsqueeze(-2), fit.noise.sqrt().unsqueeze(-1)
+    scaled, rows = columns_at(model.A.matrix, index).mT * std / noise, rows * std
+    m, k = scaled.shape[-2:]
+    if k <= m:
+        inverse = inverse_root(scaled.mH @ scaled + identity(k, scaled))
+        root = rows @ inverse.mH
+        return (model.y @ scaled.conj() @ inverse.mT) @ root.mT / noise, root
+    gain = torch.cholesky_solve(scaled @ rows.mH, cholesky(scaled @ scaled.mH + identity(m, scaled))).mH
+    # Joseph's form is a sum of squares, where the prior's variance less the explained part would cancel.
+    return model.y @ gain.mT / noise, torch.cat([rows - gain @ scaled, gain], -1)
+
+
+def _order(labels: tuple[Any, ...], fitted: tuple[Any, ...]) -> list[int]:
+    """Where each of the fit's columns is in a new table."""
+    places = {name: place for place, name in enumerate(labels)}
+    missing, unknown = [name for name in fitted if name not in places], sorted(places.keys() - set(fitted), key=str)
+    if missing or unknown or not len(places) == len(labels) == len(fitted):
+        cause = f"lacks {missing} and adds {unknown}" if missing or unknown else "repeats a name in another order"
+        raise ValueError(
+            f"A_new must have the columns of the fitted table, but it {cause}. "
+            "Rename them, or pass A_new.to_numpy() to match by position."
+        )
+    return [places[name] for name in fitted]
