@@ -52,6 +52,7 @@ class Algorithm(Part):
     measure_every: ClassVar[int] = 1
     diverged_above: ClassVar[float] = 1e37
     needs_matrix: ClassVar[bool] = False
+    falls_back_on_products: ClassVar[bool] = False  # whether such an operator is handed over as it is instead
     nearest_unrolled: ClassVar[str] = "ProximalGradient"
     solution_type: ClassVar[type[Solution]] = Solution
     signal_dims = 1

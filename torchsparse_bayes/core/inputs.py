@@ -1,5 +1,6 @@
 """From a call's arguments to a checked problem, and a copy of the solver that holds the call's values."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from ..base.checks import broadcast, check_finite, check_range
 from ..base.part import Declared, Part, RunMode, altered, mapped, parts_of, rebuild, tensors_of
 from ..base.tensors import as_tensor, like, working_dtype
-from ..operators import Operator
+from ..operators import Operator, base
 from ..operators.base import around, as_matrix, dense
 from ..operators.views import cached, view_of
 from .algorithm import Algorithm
@@ -98,6 +99,8 @@ def _check_finite(named: list[tuple[str, Tensor]]) -> None:
 
 def working_operator(solver: Algorithm, A: Operator) -> Operator:
     """A as the solver's methods get it."""
+    if solver.falls_back_on_products and math.prod(A.shape) > base.MAX_ENTRIES:
+        return A
     return dense(A, type(solver).__name__) if solver.needs_matrix else A
 
 

@@ -50,7 +50,7 @@ def marginal(
 
 
 def _in_parts(side: Any, matrix: Tensor, y: Tensor, variances: Tensor, noise: Tensor, with_s: bool) -> Marginal:
-    """Apply ``side`` to a few problems at a time, as each takes room for several matrices. Tall ones share a product."""
+    """Apply ``side`` to a few problems at a time, as each needs room for matrices. Tall ones share a product."""
     m, n = matrix.shape[-2:]
     count = max((_CPU_ENTRIES if y.is_cpu else _OTHER_ENTRIES) // (min(m, n) * n), 4 if m <= n else 32)
     if not readable(y) or math.prod(noise.shape[:-1]) <= count:

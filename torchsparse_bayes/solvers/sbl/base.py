@@ -11,6 +11,7 @@ from ...base.part import definer
 from ...base.tensors import Value, like, nonzero, rho_of
 from ...core import Options, Problem, Run, Solver, Stage, Stages, attach
 from ...core.solution import Lazy
+from ...operators.base import holds_matrix
 from ...priors.bessel import BesselK, ScaleMixture, ThreeLayer
 from .model import Fit, Model
 from .prediction import Predictive, covariance
@@ -64,7 +65,9 @@ class SparseBayes(Solver):
     def stages(self, problem: Problem) -> Stages:
         own_step = getattr(definer(type(self), "step"), "is_trusted", False) if not problem.plain else False
         told = self.noise_std is not None or problem.x0 is not None
-        searches = own_step and not told and readable(problem.y) and self._has_default_prior()
+        searches = (
+            own_step and not told and holds_matrix(problem.A) and readable(problem.y) and self._has_default_prior()
+        )
         return self._reviewed(problem) if searches else self.first_fit(problem)
 
     def first_fit(self, problem: Problem) -> Generator[Stage, Run, Run]:
@@ -99,18 +102,7 @@ class SparseBayes(Solver):
         model, x = self.model(problem), state.x
         fit = Fit(x, state.variances, state.noise)
         mean, moments, evidence = model.refit(state.variances, state.noise)
-        variance = state.variances * (1 - moments.determined) * (model.scale / nonzero(model.norms)).square()
-        variance = like(variance, x).unsqueeze(-2).expand_as(x) if self.shared_support else like(variance, x)
-        intercept = torch.zeros_like(mean[..., :1])
-        if model.level is not None and model.centre is not None:
-            intercept = model.level - model.coefficients(mean) @ model.centre.mT
-        noise_std = state.noise.sqrt() * model.scale * (model.y != 0).flatten(-2).any(-1, keepdim=True)
-        noise_std = noise_std if self.noise_std is None else self.noise_std.expand_as(noise_std)
-        return {
-            "variance": variance,
-            "support": state.variances > 0,
-            "noise_std": like(noise_std, x).squeeze(-1),
-            "intercept": model.shaped(intercept).squeeze(-1),
+        return model.summary(fit, moments.determined, model.coefficients(mean), self.noise_std) | {
             "log_evidence": like(evidence, x).squeeze(-1),
             "covariance": Lazy(lambda shaped: shaped(covariance(model, fit))),
             "_posterior": (model, fit),

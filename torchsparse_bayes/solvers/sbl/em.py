@@ -12,7 +12,9 @@ from torch.nn.functional import pad
 from ...base.checks import check_choice, readable, require
 from ...base.tensors import Value, like, nonzero
 from ...core import Knob, Layer, Options, Plan, Problem
+from ...operators.base import holds_matrix
 from ...priors import BesselK, ThreeLayer
+from . import products
 from .base import SparseBayes
 from .model import Fit, Model, Moments
 
@@ -35,6 +37,9 @@ class EMSBL(SparseBayes):
     is smooth, so it is the one to unroll. A step factorises a matrix of side ``min(M, N)``. Variances that fall far
     below the noise are pruned. The measure is the largest squared change of a variance, over itself plus the noise.
 
+    An operator that is too large to build is solved from products alone, by conjugate gradients. There is then no
+    search and no gradient, ``variance`` is an estimate, and the measure is the squared relative move of x.
+
     Args:
         update: "em", or "fixed_point", which has the same fixed points and takes fewer steps. It is MacKay's update
             for the noise, and for the variances at concentration 1; a lower concentration blends that with EM's.
@@ -51,6 +56,7 @@ class EMSBL(SparseBayes):
     """
 
     default_tol = (1e-6, 1e-6)
+    falls_back_on_products = True
 
     def __init__(
         self,
@@ -70,9 +76,17 @@ class EMSBL(SparseBayes):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        if not holds_matrix(problem.A):
+            products.check(self, problem)
         if problem.plan is not None and "coupling" in problem.plan.learn:
             n = problem.plan.n_coefficients("coupling")
             require(problem.A.shape[-1] == n, "A", list(problem.A.shape), f"of {n} columns, the net's signal_shape")
+
+    def model(self, problem: Problem) -> Model:
+        return super().model(problem) if holds_matrix(problem.A) else products.model_of(self, problem)
+
+    def extras(self, problem: Problem, state: Any) -> dict[str, Any]:
+        return super().extras(problem, state) if holds_matrix(problem.A) else products.extras(self, problem, state)
 
     def start(self, problem: Problem) -> Fit:
         model = self.model(problem)
@@ -83,7 +97,9 @@ class EMSBL(SparseBayes):
         variances = variances * (model.y != 0).flatten(-2).any(-1, keepdim=True)
         return Fit(problem.initial(), variances, noise)
 
-    def step(self, problem: Problem, state: Fit, layer: Layer) -> Refitted:
+    def step(self, problem: Problem, state: Fit, layer: Layer) -> Fit:
+        if not holds_matrix(problem.A):
+            return products.step(self, problem, state, layer.index)
         model, plan, old = self.model(problem), problem.plan, state.variances
         profile = layer.values.get("variance")
         if isinstance(state, Refitted):

@@ -43,13 +43,14 @@ class FastSBL(SparseBayes):
 
     Args:
         prior: ``priors.BesselK`` or ``priors.ThreeLayer``. None means ``BesselK(0, 0)``, which is free of units.
+            With no ``noise_std`` or ``x0`` either, a doubtful fit is followed by a search among supports and ridge.
         noise_std: A number or ``[..., 1]``. None learns it.
         fit_intercept: Whether y has an unknown offset, with a flat prior.
         shared_support: Whether y is ``[..., L, M]``, L snapshots that share their variances. x is ``[..., L, N]``.
 
     Extras: ``variance``, shaped as x; ``support`` ``[..., N]``; ``noise_std`` and ``log_evidence`` ``[...]``;
-    ``intercept`` ``[...]`` or ``[..., L]``; and ``predict(A_new)``, which returns a mean and a standard deviation.
-    Gradients hold the support fixed.
+    ``intercept`` ``[...]`` or ``[..., L]``; ``covariance`` ``[..., K, K]``, on the support and padded with zeros; and
+    ``predict(A_new)``, which returns a mean and a standard deviation. Gradients hold the support fixed.
 
     ``unroll`` makes one move a layer, so it needs more layers than there are non-zeros. It learns one multiplier of
     the pruning threshold ("threshold"), through a straight-through gate in training mode.

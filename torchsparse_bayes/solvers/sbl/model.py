@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...base.checks import readable
-from ...base.tensors import abs2, energy, eps, nonzero, rho_of, safe_sqrt, widened
+from ...base.tensors import abs2, energy, eps, like, nonzero, rho_of, safe_sqrt, widened
 from ...core import Problem, State
 from ...operators import Dense
-from ...operators.base import around, dense
+from ...operators.base import around, dense, holds_matrix
 from ...operators.views import cached, is_lasting
 from ...priors.bessel import Rate, ScaleMixture
 from ..rank import lacking, n_empty
@@ -34,7 +34,7 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    centred: Dense
+    centred: Any  # a Dense, or as given if it is too large to build
     norms: Tensor  # [..., N], of its columns
     centre: Tensor | None  # [..., 1, N], the means that they had, if there is an intercept
     y: Tensor  # [..., L, M], of mean energy one or zero
@@ -51,6 +51,14 @@ class Model:
     def of(problem: Problem, prior: ScaleMixture, noise_std: Tensor | None, intercept: bool, shared: bool) -> "Model":
         given = dense(problem.A)
         A, norms, centre = cached(given, f"sbl {intercept}", lambda: _centred(given, intercept))
+        return Model.around(problem, A, norms, centre, prior, noise_std, shared)
+
+    @staticmethod
+    def around(
+        problem: Problem, A: Any, norms: Tensor, centre: Tensor | None, prior: ScaleMixture, noise_std: Tensor | None,
+        shared: bool,
+    ) -> "Model":  # fmt: skip
+        intercept = centre is not None
         y = widened(problem.y if shared else problem.y.unsqueeze(-2))
         level = y.mean(-1, keepdim=True) if intercept else None
         y = y if level is None else y - level
@@ -62,7 +70,13 @@ class Model:
         concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
         y = y / scale.unsqueeze(-1)
         empty: Tensor | int = int(intercept and y.shape[-1] > 1)
-        if noise is None and not problem.plain and A.shape[-1] > y.shape[-1] - empty and readable(y):
+        if (
+            noise is None
+            and not problem.plain
+            and A.shape[-1] > y.shape[-1] - empty
+            and readable(y)
+            and holds_matrix(A)
+        ):
             precision = eps(problem.y)
             unseen = cached(A, "lacking", lambda: lacking(_unit(A, norms).matrix.detach(), precision, intercept))
             empty = empty if unseen is None else empty + n_empty(unseen, y.detach(), precision)
@@ -118,6 +132,20 @@ class Model:
     def answer(self, mean: Tensor) -> Tensor:
         return self.shaped(self.coefficients(mean))
 
+    def summary(self, fit: Fit, determined: Tensor, coefficients: Tensor, noise_std: Tensor | None) -> dict[str, Any]:
+        """The extras that are in the user's units. ``noise_std`` is the one given, if any."""
+        variance = like(fit.variances * (1 - determined) * (self.scale / nonzero(self.norms)).square(), fit.x)
+        intercept = torch.zeros_like(coefficients[..., :1])
+        if self.level is not None and self.centre is not None:
+            intercept = self.level - coefficients @ self.centre.mT
+        learned = fit.noise.sqrt() * self.scale * (self.y != 0).flatten(-2).any(-1, keepdim=True)
+        return {
+            "variance": variance.unsqueeze(-2).expand_as(fit.x) if self.snapshots else variance,
+            "support": fit.variances > 0,
+            "noise_std": like(learned if noise_std is None else noise_std.expand_as(learned), fit.x).squeeze(-1),
+            "intercept": self.shaped(intercept).squeeze(-1),
+        }
+
     def refit(self, variances: Tensor, noise: Tensor) -> tuple[Tensor, Moments, Tensor]:
         """Return the posterior mean ``[..., L, N]``, its moments, and the log evidence in the user's units."""
         u, Q, S, log_det = marginal(self.A.matrix, self.y, variances, noise, with_s=True, snapshots=True)
@@ -131,7 +159,8 @@ class Model:
         """Solve ``rate g^2 + c g = top``. Every ``inertia`` has the same fixed points: rho is EM, zero MacKay."""
         pull = torch.where(k >= 0, k, 0)
         # Without inertia, a prior that pulls to zero collapses the weak coefficients before the strong ones settle.
-        inertia = (self.rho if update == "em" else pull.clamp(max=self.rho)) * (1 - moments.determined)
+        weight = self.rho if update == "em" else 0.0 if update == "mackay" else pull.clamp(max=self.rho)
+        inertia = weight * (1 - moments.determined)
         push = 0.0 if update == "em" else pull - k
         top = self.rho * moments.power + (inertia + push) * variances
         c = self.rho * moments.determined + k + inertia + push

@@ -13,9 +13,17 @@ from ...operators import Operator
 from ...operators.base import as_matrix
 from .model import Fit, Model
 
+_NEEDS_MATRIX = "{} needs A as a matrix, but it was too large to build, so EMSBL solved from products alone."
+
 
 class Predictive(Solution):
     """A :class:`Solution` that keeps its posterior."""
+
+    def __getattr__(self, name: str) -> Any:
+        extras = self.__dict__.get("extras")
+        if name in ("log_evidence", "covariance") and extras is not None and name not in extras:
+            raise AttributeError(_NEEDS_MATRIX.format(name))
+        return super().__getattr__(name)
 
     def predict(self, A_new: Any) -> tuple[Tensor, Tensor]:
         """Return the mean and standard deviation of new observations, noise included, at the rows of ``A_new``.
@@ -23,6 +31,8 @@ class Predictive(Solution):
         ``A_new`` is ``[P, N]``, ``[..., P, N]`` or an operator, with its columns in A's order. If both are tables,
         columns are matched by name. Both results are ``[..., P]``, or ``[..., L, P]``.
         """
+        if "_posterior" not in self.extras:
+            raise ValueError(_NEEDS_MATRIX.format("predict") + " The mean is A_new applied to x, plus the intercept.")
         model, fit = self.extras["_posterior"]
         rows, n = A_new.to_dense() if isinstance(A_new, Operator) else as_matrix(A_new, "A_new"), self.x.shape[-1]
         labels, fitted = column_labels(A_new), self.extras.get("_labels")
