@@ -89,7 +89,7 @@ def plain_noise(data: Data, count: Tensor, rest: Tensor) -> Tensor:
 
 def priced(data: Data, evidence: Tensor, count: Tensor) -> Tensor:
     """The evidence less the price. A support that leaves the noise no freedom is out."""
-    score = (evidence - data.costs.gather(-1, count)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    score = (evidence - data.costs.gather(-1, count.clamp(max=data.n))).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     return score.masked_fill(count >= data.degrees, -torch.inf)
 
 
