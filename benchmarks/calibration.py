@@ -1,4 +1,4 @@
-"""How often 90% intervals hold the truth: both SBLs and CCM, told nothing, beside scikit-learn's Bayesian regressions."""
+"""How often 90% intervals hold the truth: both SBLs and CCM, told nothing, beside scikit-learn's regressions."""
 
 import warnings
 from collections.abc import Callable

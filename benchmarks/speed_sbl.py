@@ -48,7 +48,10 @@ def compare(shared: bool, device: torch.device) -> None:
     headline(f"Fast-RVM, 256 of 100 x 256, {'one matrix' if shared else 'a matrix each'}", ratio, 5, detail)
     if shared:  # ARDRegression is slow, so it is timed once
         ard = ARDRegression(fit_intercept=False)
-        results = race({"ours": lambda: tsb.FastSBL()(*ours).cpu()}, 3)
+        results = race({"ours": lambda: tsb.FastSBL()(*ours).cpu(), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 3)
+        ratio, detail = described(results)
+        headline("`FastSBL()`, the same problems, over fastrvm told the noise", ratio, 5, detail)
+        del results["fastrvm"]
         results |= race({"ARDRegression": lambda: np.stack([ard.fit(A, row).coef_ for row in y])}, 1, warm_up=False)
         ratio, detail = described(results)
         headline("`FastSBL()`, the same problems", ratio, 30, detail)

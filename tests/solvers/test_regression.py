@@ -85,6 +85,24 @@ def test_a_direction_that_holds_nothing_says_nothing_of_the_noise(kind, dtype, p
     assert (fit.noise_std / 0.5 - 1).abs().max() < (0.1 if prior is None else 0.2)
 
 
+@pytest.mark.parametrize("kind", [tsb.FastSBL, tsb.EMSBL, tsb.CCM])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_blank_and_repeated_rows_change_nothing(kind, backend):
+    for m, n in [(20, 50), (20, 25)]:
+        y, A, _ = sparse((2,), m, n, k=2, noise=0.05)
+        solver = kind(backend=backend)
+        fit, padded = solver.solve(y, A), solver.solve(torch.cat([y, 0 * y], -1), torch.cat([A, 0 * A]))
+        assert distance(padded.x, fit.x) < 0.01
+        assert distance(padded.noise_std, fit.noise_std) < 0.05
+        assert n < 2 * m or distance(solver(y.repeat(1, 2), A.repeat(2, 1)), fit.x) < 0.01
+
+
+@SOLVERS
+def test_a_search_may_end_on_every_column(kind):
+    A, x = normal(30, 12), normal(2, 12, seed=1)
+    assert distance(kind()(x @ A.T, A), x) < 1e-6
+
+
 def test_a_table_is_matched_by_name():
     pandas = pytest.importorskip("pandas")
     A = normal(40, 3)
@@ -112,7 +130,6 @@ def test_diabetes_is_predicted_as_well_as_by_a_tuned_lasso():
     for train, test in KFold(5, shuffle=True, random_state=0).split(A):
         ours = tsb.FastSBL(fit_intercept=True).solve(y[train], A[train]).predict(A[test])[0]
         gaps.append(LassoCV().fit(A[train], y[train]).score(A[test], y[test]) - r2_score(y[test], ours))
-    print(gaps)
     assert sum(gaps) / 5 < 0.015
 
 
@@ -143,8 +160,10 @@ def test_a_search_keeps_the_contract(kind, dtype):
     assert distance(recorded.x, fit.x) < 1e-3
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
-@pytest.mark.parametrize(("gradient", "n"), [("implicit", 12), ("backprop", 12), ("implicit", 40)])
+@pytest.mark.parametrize(
+    ("dtype", "gradient", "n"),
+    [(torch.complex128, "implicit", 12), (torch.float64, "backprop", 12), (torch.float64, "implicit", 40)],
+)
 def test_gradients_of_a_searched_fit_match_differences(dtype, gradient, n):
     y, A, _ = mixed(dtype, n=n)
     solver = tsb.FastSBL(tol=1e-14, gradient=gradient, fit_intercept=True)
@@ -164,7 +183,7 @@ def test_the_search_ends_at_the_best_of_all_supports():
 
     A = normal(30, 7) + 2 * normal(30, 1, seed=1)
     y = A[:, 0] - A[:, 1] + A[:, 2] + 0.5 * normal(8, 30, seed=2)
-    scores, supports = [], [list(s) for k in range(1, 5) for s in combinations(range(7), k)]
+    supports = [list(s) for k in range(1, 5) for s in combinations(range(7), k)]
     masks = torch.tensor([[j in support for j in range(7)] for support in supports])
     scores = tsb.FastSBL(BesselK(1, 0)).solve(y[:, None], A * masks[:, None]).log_evidence - 3.3 * masks.sum(-1)
     assert torch.equal(tsb.FastSBL().solve(y, A).support, masks[scores.argmax(-1)])

@@ -3,16 +3,41 @@
 import torch
 from torch import Tensor
 
+from ..base.checks import readable
 from ..base.linalg import identity
-from ..base.tensors import abs2, eps
+from ..base.tensors import abs2, eps, nonzero, widened
+from ..core import Problem
+from ..operators.base import Operator, dense, holds_matrix
+from ..operators.views import cached
 
 
-def lacking(unit: Tensor, precision: float, centred: bool = False) -> Tensor | None:
-    """``[..., M, M]``, whose non-zero columns span what a wide matrix of unit columns lacks; None if it lacks nothing.
+def n_empty(problem: Problem, A: Operator, y: Tensor, centred: bool = False) -> Tensor | int:
+    """``[..., 1]``, how many directions A lacks, or zero if y ``[..., L, M]`` has noise to show in them.
 
-    ``precision`` is the rounding of the user's dtype. If the columns are ``centred``, the constant does not count.
+    If both are ``centred``, the constant is not counted. Where the steps are counted out, nothing is.
     """
-    m = unit.shape[-2]
+    if problem.plain or not (readable(y) and holds_matrix(A)):
+        return 0
+    precision, y, matrix = eps(problem.y), widened(y.detach()), dense(A).matrix.detach()
+    # A tall matrix lacks many directions, and an exact fit in them is real. Only its blank rows are sure to be empty.
+    is_wide = A.shape[-1] > A.shape[-2] - centred
+    unseen = cached(A, "lacking", lambda: _lacking(widened(matrix), precision, centred) if is_wide else _blank(matrix))
+    if unseen is None or (centred and not is_wide):
+        return 0
+    part, lacks = (y @ unseen.conj(), (unseen != 0).any(-2)) if is_wide else (y * unseen.unsqueeze(-2), unseen)
+    there, whole = (abs2(value).sum((-2, -1)).unsqueeze(-1) for value in (part, y))
+    return lacks.sum(-1, keepdim=True) * (there < (1000 * precision) ** 2 * whole)
+
+
+def _blank(matrix: Tensor) -> Tensor | None:
+    """``[..., M]``, the rows of zeros, or None if there is none."""
+    rows = ~matrix.any(-1)
+    return rows if rows.any() else None
+
+
+def _lacking(matrix: Tensor, precision: float, centred: bool) -> Tensor | None:
+    """``[..., M, M]``, whose non-zero columns span what a wide matrix lacks, or None if it lacks nothing."""
+    m, unit = matrix.shape[-2], matrix / nonzero(torch.linalg.vector_norm(matrix, dim=-2, keepdim=True))
     gram = unit @ unit.mH
     trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
     # A Cholesky factor clears most matrices at a fraction of the cost of their SVD.
@@ -23,10 +48,3 @@ def lacking(unit: Tensor, precision: float, centred: bool = False) -> Tensor | N
     unit = torch.cat([unit, torch.full_like(unit[..., :1], m**-0.5)], -1) if centred else unit
     left, values, _ = torch.linalg.svd(unit, full_matrices=False)
     return left * (values < 100 * precision * values[..., :1]).unsqueeze(-2)
-
-
-def n_empty(directions: Tensor, y: Tensor, precision: float) -> Tensor:
-    """``[..., 1]``, how many such directions there are, or zero if y ``[..., L, M]`` has noise to show in them."""
-    there, whole = (abs2(part).sum((-2, -1)).unsqueeze(-1) for part in (y @ directions.conj(), y))
-    count = (directions != 0).any(-2).sum(-1, keepdim=True)
-    return (count * (there < (1000 * precision) ** 2 * whole)).to(whole.dtype)

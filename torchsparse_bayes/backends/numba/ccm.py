@@ -10,7 +10,7 @@ from ...core import Problem, Run, register_kernel
 from ...operators.views import cached
 from ...priors import BernoulliGaussian, LookupTable
 from ...solvers.ccm.ccm import CCM
-from ...solvers.ccm.learning import usual_count
+from ...solvers.ccm.learning import noise_degrees, usual_count
 from ...solvers.ccm.starts import COOLING
 from ...solvers.ccm.sweep import Sweep, unseen_from_prior
 from ...solvers.noise import floored_noise
@@ -48,6 +48,7 @@ def _run(solver: CCM, problem: Problem, state: Sweep) -> Run:
     model = (family, pieces(prior or BernoulliGaussian(0.5), problem), table, usual_count(problem), rho_of(y))
     form = {"fixed": kernel.FIXED, "adaptive": kernel.ADAPTIVE, "annealed": kernel.ANNEALED}[solver.schedule(problem)]
     noise = per_problem(floored_noise(problem, solver.noise_std).double(), problem, 1)
-    levels = (noise, form, solver.anneal_steps, problem.stage in COOLING)
+    degrees = per_problem(torch.as_tensor(noise_degrees(problem, solver.noise_std)).double(), problem, 1)
+    levels = (noise, degrees, form, solver.anneal_steps, problem.stage in COOLING)
     run = launch(solver, problem, kernel.solve, state, fit, data, model, levels)
     return run.replace(state=unseen_from_prior(A, solver.prior_at(problem, state), state))

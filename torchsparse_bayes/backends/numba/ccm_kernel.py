@@ -24,7 +24,7 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tup
     stop, measure, n_iter, y_norms, tol, max_iter, eps = job
     (x, t, variance, residual, level, prob, std, tallies), (columns, which, overlaps, norms, y) = fit, data
     family, (kinds, log_weights, places, widths), table, usual_count, rho = model
-    noise, schedule, anneal_steps, cooling = levels
+    noise, degrees, schedule, anneal_steps, cooling = levels
     n, width = x.shape[1], _TILE // y.shape[1] + 8
     for group in range(first, last, _GROUP):
         sweep, running = 0, True
@@ -44,7 +44,8 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tup
                         if sweep == 0:
                             for j in range(n):
                                 tally[_SCATTER] += norm[j] * norm[j] * variance[b, j]
-                        _begin(tally, residual[b], own(noise, b)[0], y_norms[b], schedule, sweep, anneal_steps)
+                        sigma = own(noise, b)[0]
+                        _begin(tally, residual[b], own(degrees, b)[0], sigma, y_norms[b], schedule, sweep, anneal_steps)
                     row, seen = (x[b], t[b], variance[b], residual[b]), (matrix, overlaps[which[b]], norm)
                     prior = (family, prob[b, 0], std[b, 0], kinds, own(log_weights, b), own(places, b), own(widths, b))
                     _sweep(start, end, tally, row, seen, prior, table, rho, eps)
@@ -58,11 +59,13 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tup
 
 
 @helper
-def _begin(tally: ndarray, r: ndarray, sigma: float, y_norm: float, schedule: int, sweep: int, steps: int) -> None:
+def _begin(
+    tally: ndarray, r: ndarray, degrees: float, sigma: float, y_norm: float, schedule: int, sweep: int, steps: int
+) -> None:
     """Choose a sweep's noise level, and clear its sums."""
     now = sigma
     if schedule == ADAPTIVE:
-        now = max(sigma, math.sqrt((dot(r, r).real + tally[_SCATTER]) / len(r)))
+        now = max(sigma, math.sqrt((dot(r, r).real + tally[_SCATTER]) / degrees))
     elif schedule == ANNEALED and sweep < steps - 1:
         now = sigma * max(y_norm / math.sqrt(len(r)) / sigma, 1.0) ** (1 - sweep / (steps - 1))
     tally[_LEVEL] = now

@@ -30,7 +30,7 @@ from ...priors.base import check_posterior
 from ..noise import floored_noise
 from . import starts, whitening
 from .error_bars import variance_later
-from .learning import first_guess, learned_prior, noise_estimate, prior_later, update_prior
+from .learning import first_guess, learned_prior, noise_degrees, noise_estimate, prior_later, update_prior
 from .sweep import Sweep, Views, sweep
 
 
@@ -157,7 +157,11 @@ class CCM(Solver):
         return energy(state.residual) / 2 + penalty
 
     def extras(self, problem: Problem, state: Sweep) -> dict[str, Any]:
-        noise = noise_estimate(problem, state) if self.noise_std is None else self.noise_std.expand_as(state.level)
+        noise = (
+            noise_estimate(problem, state, self.noise_std)
+            if self.noise_std is None
+            else self.noise_std.expand_as(state.level)
+        )
         extras: dict[str, Any] = {"variance": state.variance, "noise_std": noise.squeeze(-1)}
         if problem.plan is not None or tracing():
             return extras
@@ -205,7 +209,7 @@ class CCM(Solver):
     def _level(self, problem: Problem, state: Sweep, index: int) -> Tensor:
         noise, schedule = floored_noise(problem, self.noise_std), self.schedule(problem)
         if schedule == "adaptive":
-            return torch.maximum(noise, noise_estimate(problem, state))
+            return torch.maximum(noise, noise_estimate(problem, state, self.noise_std))
         if schedule == "annealed" and index < self.anneal_steps - 1:
             ratio = (problem.y_norm / problem.y.shape[-1] ** 0.5 / noise).clamp(min=1)
             return noise * ratio ** (1 - index / (self.anneal_steps - 1))
@@ -214,9 +218,9 @@ class CCM(Solver):
     @torch.no_grad()
     def _score(self, problem: Problem, state: Sweep) -> Tensor:
         """Minus the evidence lower bound, up to a constant: H made comparable across priors and noise levels."""
-        objective, m = self.objective(problem, state), problem.y.shape[-1]
+        objective, m = self.objective(problem, state), noise_degrees(problem, self.noise_std)
         if objective is None:
-            nats = m * torch.maximum(state.level, noise_estimate(problem, state)).log()
+            nats = m * torch.maximum(state.level, noise_estimate(problem, state, self.noise_std)).log()
         else:
             nats = objective / state.level.square() + (m - n_live(problem.A)) * state.level.log()
         return 2 * rho_of(problem.y) * nats.squeeze(-1)

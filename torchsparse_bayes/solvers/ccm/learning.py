@@ -10,6 +10,7 @@ from ...core import Problem
 from ...core.solution import Lazy
 from ...operators.derived import n_live
 from ...priors import BernoulliGaussian
+from ..rank import n_empty
 from .sweep import Sweep
 
 _TEMPLATE = BernoulliGaussian(0.5)
@@ -20,10 +21,15 @@ def usual_count(problem: Problem) -> float:
     return min(problem.A.shape[-2:]) / 4
 
 
-def noise_estimate(problem: Problem, state: Sweep) -> Tensor:
+def noise_degrees(problem: Problem, noise_std: Tensor | None) -> Tensor | int:
+    """How many directions of y measure the noise."""
+    return problem.y.shape[-1] - (n_empty(problem, problem.A, problem.y.unsqueeze(-2)) if noise_std is None else 0)
+
+
+def noise_estimate(problem: Problem, state: Sweep, noise_std: Tensor | None) -> Tensor:
     """The root mean square of the residual, averaged over the posterior."""
     scatter = (problem.A.column_norms().square() * state.variance).sum(-1, keepdim=True)
-    return safe_sqrt((energy(state.residual) + scatter) / problem.y.shape[-1])
+    return safe_sqrt((energy(state.residual) + scatter) / noise_degrees(problem, noise_std))
 
 
 def first_guess(problem: Problem) -> tuple[Tensor, Tensor]:

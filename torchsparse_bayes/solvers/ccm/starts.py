@@ -62,7 +62,7 @@ def estimate(
 def looks_stuck(problem: Problem, noise_std: Tensor | None, origin: Sweep, state: Sweep) -> Tensor:
     """A good fit leaves a residual of the noise's size, give or take chance. Unknown noise clears no problem."""
     misfit, degrees = (
-        torch.maximum(origin.level, noise_estimate(problem, state)),
+        torch.maximum(origin.level, noise_estimate(problem, state, noise_std)),
         2 * rho_of(problem.y) * problem.y.shape[-1],
     )
     expected = floored_noise(problem, noise_std) * (1 + 2 / math.sqrt(2 * degrees))

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.checks import readable
 from ...base.tensors import abs2, energy, eps, like, nonzero, rho_of, safe_sqrt, widened
 from ...core import Problem, State
 from ...operators import Dense
-from ...operators.base import around, dense, holds_matrix
+from ...operators.base import around, dense
 from ...operators.views import cached, is_lasting
 from ...priors.bessel import Rate, ScaleMixture
-from ..rank import lacking, n_empty
+from ..rank import n_empty
 from ..variances import marginal
 
 
@@ -69,23 +68,14 @@ class Model:
         rate = prior.variance_rate((scale / nonzero(norms)).square())
         concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
         y = y / scale.unsqueeze(-1)
-        empty: Tensor | int = int(intercept and y.shape[-1] > 1)
-        if (
-            noise is None
-            and not problem.plain
-            and A.shape[-1] > y.shape[-1] - empty
-            and readable(y)
-            and holds_matrix(A)
-        ):
-            precision = eps(problem.y)
-            unseen = cached(A, "lacking", lambda: lacking(_unit(A, norms).matrix.detach(), precision, intercept))
-            empty = empty if unseen is None else empty + n_empty(unseen, y.detach(), precision)
+        empty = int(intercept and y.shape[-1] > 1) + (n_empty(problem, A, y, intercept) if noise is None else 0)
         return Model(A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype, empty)
 
     @property
     def A(self) -> Dense:
-        """The matrix with columns of norm one or zero."""
-        return _unit(self.centred, self.norms)
+        """The matrix with columns of norm one or zero. The kernel does without this copy."""
+        A = self.centred
+        return cached(A, "unit", lambda: around(A.matrix / nonzero(self.norms).unsqueeze(-2), is_lasting(A)))
 
     @property
     def rho(self) -> float:
@@ -165,10 +155,6 @@ class Model:
         top = self.rho * moments.power + (inertia + push) * variances
         c = self.rho * moments.determined + k + inertia + push
         return 2 * top / nonzero(c + safe_sqrt(c.square() + 4 * rate * top))
-
-
-def _unit(A: Dense, norms: Tensor) -> Dense:
-    return cached(A, "unit", lambda: around(A.matrix / nonzero(norms).unsqueeze(-2), is_lasting(A)))
 
 
 def _centred(A: Dense, intercept: bool) -> tuple[Dense, Tensor, Tensor | None]:

@@ -8,28 +8,25 @@ from ...base.tensors import abs2, eps, nonzero
 from ..variances import marginal
 from .supports import Data, least_squares, log_volume, moves, rough_score, scored
 
-POOL = 0.6  # of the noise's degrees of freedom
+_POOL = 0.6  # of the noise's degrees of freedom
 _SWAP_FROM, _SWAP_IF = 12, 16  # swaps begin at this many columns, if the best support so far has at most that
 _SWAPS = 6  # at one size
 _CLIMBS = 60
-_UPDATES, _POOL_NOISE, _KEPT = (
-    30,
-    1e-3,
-    0.9,
-)  # of the pool by relevance; the last is the share of columns an update keeps
+# The pool by relevance: its updates, the share of y's energy in its noise, and the share of columns an update keeps.
+_UPDATES, _POOL_NOISE, _KEPT = 20, 1e-3, 0.9
 _READ_EVERY = 5
 
 
 def best_support(data: Data, first: Tensor) -> Tensor:
     """Thin out some pools of columns, and climb from the best. ``first`` is an earlier support, strongest first."""
     (size, m, _), n = data.y.shape, data.n
-    width = min(n, int(POOL * m))
+    width = min(n, int(_POOL * m))
     pools = []
     if width < n:
         starts = torch.stack([torch.full_like(first, n), first], 1).flatten(0, 1)
         pools = [*_greedy(data.repeated(2), _sized(starts, width, n)).unflatten(0, (size, 2)).unbind(1)]
         slots = torch.arange(width, device=first.device)
-        pools = [pool.masked_fill(slots >= POOL * data.degrees, n) for pool in (*pools, _relevant(data, width))]
+        pools = [pool.masked_fill(slots >= _POOL * data.degrees, n) for pool in (*pools, _relevant(data, width))]
     if n < m - 1:
         every = torch.arange(n, device=first.device).masked_fill(abs2(data.A).sum(-2) == 0, n)
         pools = [*(_sized(pool, n, n) for pool in pools), every.expand(size, n)]
