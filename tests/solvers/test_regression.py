@@ -232,6 +232,11 @@ def test_ccm_finds_two_sources_on_a_grid_of_directions():
     assert (found < 0.1).sum() >= 45
 
 
+def test_ccm_tries_vamp_where_sbl_shares_its_mistake():
+    y, A, x = sparse((60,), 30, 60, 8)
+    assert (errors(tsb.CCM()(y, A), x) > 0.1).sum() <= 2
+
+
 @pytest.mark.parametrize(
     ("m", "n", "correlation", "prob", "noise", "least"),
     [(250, 500, 0, 0.1, 0.002**0.5, 0.7), (100, 50, 0.9, 0.3, 0.039, 0.6)],

@@ -267,7 +267,7 @@ class CCM(Solver):
             gain = (held - self._score(problem, new.state)).nan_to_num(-torch.inf).masked_fill(held.isnan(), torch.inf)
             won = doubtful & (gain > 0.01)
             best, origin = new.keep_where(won, best), new_origin.keep_where(won, origin)
-            doubtful = doubtful & (gain.abs() > 1)  # two starts that end at the same place are taken to be right
+            doubtful = doubtful & ~starts.confirms(problem, self.noise_std, name, gain, best.state)
         if problem.history or problem.iterates:
             return (yield Stage(state=origin))
         unfinished = best.status == Status.MAX_ITER

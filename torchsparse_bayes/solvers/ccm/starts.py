@@ -23,6 +23,7 @@ STARTS = ("auto", "zero", *COOLING, *ESTIMATES)
 LADDER = ("adaptive", "sbl", "vamp", "lasso")  # the starts that "auto" tries
 TRIAL_SWEEPS = 60  # that a start gets before it is judged
 
+_MUCH_NOISE = 3e-3  # of y's energy
 _COOLED = 0.05  # the move, in noise levels, at which the adaptive start hands over
 _COOLING_SWEEPS = 100
 _COUNTED_STEPS = 30  # of a lasso, VAMP or SBL start, where the host may not be asked when to stop
@@ -57,6 +58,15 @@ def estimate(
             values = {"noise_std": 0.01 * problem.y_norm / A.shape[-2] ** 0.5 if level is None else level / 10}
         solver = (LMMSE if name == "lmmse" else VAMP)(prior, noise_std=0.0, tol=0.0, max_iter=_COUNTED_STEPS)
     return Stage(name, solver=solver, values=values, rows=rows, trial=True)
+
+
+def confirms(problem: Problem, noise_std: Tensor | None, name: str, gain: Tensor, best: Sweep) -> Tensor:
+    """Two starts that end at the same place are taken to be right.
+
+    But either restart can share the first start's mistake, so a fit that leaves much of y as noise is shown both.
+    """
+    share = problem.y.shape[-1] * (noise_estimate(problem, best, noise_std) / problem.y_norm).square().squeeze(-1)
+    return ~(gain.abs() > 1) & ((share < _MUCH_NOISE) | (name != LADDER[1]))
 
 
 def looks_stuck(problem: Problem, noise_std: Tensor | None, origin: Sweep, state: Sweep) -> Tensor:

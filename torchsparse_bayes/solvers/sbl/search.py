@@ -12,6 +12,7 @@ _POOL = 0.6  # of the noise's degrees of freedom
 _SWAP_FROM, _SWAP_IF = 12, 16  # swaps begin at this many columns, if the best support so far has at most that
 _SWAPS = 6  # at one size
 _CLIMBS = 60
+_MARGIN = 2.0  # nats, by which the first support must be beaten; at a low SNR smaller gains only fit the noise
 # The pool by relevance: its updates, the share of y's energy in its noise, and the share of columns an update keeps.
 _UPDATES, _POOL_NOISE, _KEPT = 20, 1e-3, 0.9
 _READ_EVERY = 5
@@ -37,7 +38,10 @@ def best_support(data: Data, first: Tensor) -> Tensor:
     found = found.unflatten(0, (size, -1)).take_along_dim(place.unsqueeze(-1), 1).squeeze(1)
     own, width = _score(data, first), max(first.shape[-1], found.shape[-1])
     start = torch.where(own > best, _sized(first, width, n), _sized(found, width, n))
-    return _climbed(data, _trimmed(start, n), torch.maximum(own, best))
+    found = _climbed(data, _trimmed(start, n), torch.maximum(own, best))
+    width = max(first.shape[-1], found.shape[-1])
+    better = _score(data, found) > own + _MARGIN
+    return _trimmed(torch.where(better, _sized(found, width, n), _sized(first, width, n)), n)
 
 
 def _sized(index: Tensor, width: int, n: int) -> Tensor:
