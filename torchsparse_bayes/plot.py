@@ -196,13 +196,14 @@ def images(pictures: Mapping[str, Tensor], *, columns: int = 4) -> Any:
 
 
 def spectrum(found: Any, *, log: bool = False) -> Any:
-    """Plot one series' lines over its periodogram, with the periods of the strongest; ``log`` is for amplitudes."""
+    """Plot one series' lines over its periodogram and fitted noise, with the main periods; ``log`` scales y."""
     if found.count.ndim:
         raise ValueError(f"This Spectrum holds {list(found.count.shape)} series; index it to plot one.")
     figure = new_figure(9, 4.5)
     axes = figure.subplots()
     frequencies, amplitudes = found.frequencies.tolist(), found.amplitudes.tolist()
     axes.plot(found.grid.cpu(), found.periodogram.cpu(), color="0.6", linewidth=1, label="periodogram")
+    axes.plot(found.grid.cpu(), found.noise_level.cpu(), color="C1", linewidth=1.2, label="fitted noise")
     axes.vlines(frequencies, 0, amplitudes, color="C0", linewidth=1)
     axes.plot(frequencies, amplitudes, "o", color="C0", markersize=4, label=f"lines: {len(frequencies)}")
     for index, (frequency, amplitude) in enumerate(zip(frequencies[:3], amplitudes, strict=False)):

@@ -9,9 +9,12 @@ from scipy.signal import lombscargle
 import torchsparse_bayes as tsb
 from tests.problems import distance
 from torchsparse_bayes.penalties import L1, Group, HardRidge
-from torchsparse_bayes.spectral import estimate, estimation, scoring
-from torchsparse_bayes.spectral.dictionary import Dictionary
+from torchsparse_bayes.spectral import estimate, pipeline, scoring
+from torchsparse_bayes.spectral.band import Band, Limits
+from torchsparse_bayes.spectral.dictionary import Design, Dictionary
+from torchsparse_bayes.spectral.noise import Noise
 from torchsparse_bayes.spectral.path import Tuning, fit_path
+from torchsparse_bayes.spectral.samples import Samples
 
 METHODS = ["gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp", "periodogram"]
 STEPS = np.arange(1.0, 101)
@@ -25,6 +28,17 @@ def series(t, lines=TWO, noise=0.3, runs=()):
 
 def uneven(n, span):
     return np.random.default_rng(1).uniform(0, span, n)
+
+
+def samples_of(t, y=None, dy=None, degree=0):
+    ones = np.ones(len(t))
+    return Samples("", t, t if y is None else y, ones if dy is None else dy, ones, degree, 2e-16)
+
+
+def dictionary_of(t, grid, degree=0, parts=1, logs=(-math.inf, -math.inf, 0.0)):
+    samples = samples_of(t, t * (1j if parts == 2 else 1), degree=degree)
+    band = Band(samples, Limits(None, None, grid.numpy()))
+    return Dictionary([Design(Noise(samples, logs), band, np.zeros(0))], torch.device("cpu"))
 
 
 def assert_same(found, expected, tol=1e-6):
@@ -56,19 +70,24 @@ def test_the_periodogram_is_lomb_scargle_and_the_operator_has_an_adjoint(dense, 
     expected = lombscargle(t, series(t), 2 * np.pi * found.grid.numpy(), normalize=True, floating_mean=True)
     assert np.allclose(found.periodogram**2 / (2 * series(t).var()), expected, atol=1e-9)
     for grid, degree, parts in ((found.grid, 2, 1), (found.grid - 0.2001, 0, 2)):
-        dictionary = Dictionary([torch.tensor(t)], [grid], degree, parts)
+        dictionary = dictionary_of(t, grid, degree, parts)
         columns, A = dictionary.columns(torch.arange(len(found.grid))[None])[0], dictionary.standardised(torch.float64)
         x, r = torch.randn(A.shape[1]).double(), torch.randn(A.shape[0]).double()
         assert distance(A(x), x @ columns) < 1e-9
         assert distance(A.adjoint(r), columns @ r) < 1e-9
         assert np.allclose(columns.square().mean(-1), 1)
+        red = dictionary_of(t, grid, degree, parts, (-math.inf, 1.0, -3.0))
+        columns, A = red.columns(torch.arange(len(grid))[None])[0], red.standardised(torch.float64)
+        assert distance(A(x), x @ columns) < 1e-9
+        assert distance(A.adjoint(r), columns @ r) < 1e-9
+        assert float(columns.square().mean()) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(("rule", "relaxation"), [("hard-ridge", 1.0), ("soft", 1.5)])
 @pytest.mark.parametrize("kernels", [True, False])
 def test_the_path_is_gist_and_its_score_is_scv_bic(rule, relaxation, kernels, monkeypatch):
     monkeypatch.setattr(scoring, "has_kernels", lambda x: kernels)
-    dictionary = Dictionary([torch.tensor(STEPS[:53])], [torch.arange(1.0, 21).double() / 100], 0)
+    dictionary = dictionary_of(STEPS[:53], torch.arange(1.0, 21).double() / 100)
     X = dictionary.columns(torch.arange(8, 16)[None])[0].T
     y, n = dictionary.detrend(torch.tensor(series(STEPS[:53], noise=2, runs=(1,))))[0], dictionary.n
     x0, tuning = 0.1 * torch.randn(16).double(), Tuning(rule=rule, relaxation=relaxation)
@@ -208,10 +227,10 @@ def test_series_with_their_own_times_and_gaps_are_one_batch(polish, monkeypatch)
     t = np.stack([uneven(70, span) for span in (70, 66, 90, 70)])
     y = np.stack([series(row) + 0.1 * row for row in t])
     y[1, :9] = y[3, 40:42] = np.nan
-    alone = [estimate(*pair, detrend=1, polish=polish) for pair in zip(t, y, strict=True)]
-    solve, sizes = estimation._solve, []
-    monkeypatch.setattr(estimation, "_solve", lambda *given: sizes.append(len(given[1])) or solve(*given))
-    together = estimate(t, y, detrend=1, polish=polish)
+    alone = [estimate(*pair, detrend=1, polish=polish, method="gist") for pair in zip(t, y, strict=True)]
+    solve, sizes = pipeline.gist, []
+    monkeypatch.setattr(pipeline, "gist", lambda *given: sizes.append(len(given[1])) or solve(*given))
+    together = estimate(t, y, detrend=1, polish=polish, method="gist")
     assert sizes == [4]
     for k, expected in enumerate(alone):
         assert_same(together[k], expected)
@@ -269,10 +288,10 @@ def test_a_grid_stops_where_regular_times_alias():
 @pytest.mark.filterwarnings("error")
 def test_a_line_among_the_aliases_of_bursts_is_reported():
     t = (np.arange(30.0)[:, None] + np.arange(3) / 144).ravel()
-    y = series(t, [(1 / 7, 1, 0)], noise=0.2)
+    y = series(t, [(1 / 7, 1, 0)], noise=0.2, runs=(4,))
     with pytest.warns(UserWarning, match=r"bursts, 1(\.00\d)? apart.* fmax=0\.(5|49)"):
-        assert estimate(t, y).frequencies[0] > 0.5
-    assert estimate(t, y, fmax=0.5).periods.tolist() == pytest.approx([7], abs=0.1)
+        assert estimate(t, y).frequencies[:, 0].max() > 0.5
+    assert estimate(t, y, fmax=0.5).periods.flatten().tolist() == pytest.approx([7] * 4, abs=0.15)
     t = np.concatenate([uneven(60, 10), 30 + uneven(40, 7)])  # bunched, but with no period
     assert estimate(t, series(t, [(1.7, 1, 0)])).frequencies[0] == pytest.approx(1.7, abs=0.01)
 

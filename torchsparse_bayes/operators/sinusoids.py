@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..base.checks import broadcast, check_choice, readable
 from ..base.linalg import apply, apply_adjoint
-from ..base.tensors import as_parts, as_tensor, complex_dtype, from_parts, real_dtype, widened, working_dtype
+from ..base.tensors import as_parts, as_tensor, complex_dtype, from_parts, widened, working_dtype
 from .base import Operator, check_size, kept
+from .nufft import UnevenTransform, inverse_fft, unit_waves
 from .views import cached, dtype_and_device, view_of
 
 _FAST_FROM = 2**18  # entries, above which a structured product beats the matrix
@@ -39,8 +40,9 @@ class Sinusoids(Operator):
         frequencies: ``[..., D]``, in cycles per unit of time.
         complex: Whether the columns are ``exp(2j pi f (t - origin))`` instead: ``[..., M, D]``.
         form: "matrix" stores the matrix. "fft" needs one vector of regular times, gaps allowed, and frequencies that
-            are multiples of one over a whole number of time steps. "blocks" takes anything and stores little.
-            "auto" chooses, and is "matrix" when times or frequencies need a gradient.
+            are multiples of one over a whole number of time steps. "nufft" takes any times, and constant,
+            evenly spaced frequencies; it is as fast, and exact to rounding. "blocks" takes anything and stores
+            little. "auto" chooses, and is "matrix" when times or frequencies need a gradient.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> A = tsb.operators.Sinusoids([9.5, 10.0, 10.5], [1 / 3])
@@ -58,10 +60,10 @@ class Sinusoids(Operator):
         frequencies: Any,
         *,
         complex: bool = False,
-        form: Literal["auto", "matrix", "fft", "blocks"] = "auto",
+        form: Literal["auto", "matrix", "fft", "nufft", "blocks"] = "auto",
     ) -> None:
         super().__init__()
-        check_choice("form", form, ("auto", "matrix", "fft", "blocks"))
+        check_choice("form", form, ("auto", "matrix", "fft", "nufft", "blocks"))
         self.complex, self.is_complex, self.form = bool(complex), bool(complex), form
         for name, given in (("times", times), ("frequencies", frequencies)):
             value = as_tensor(given, name)
@@ -69,7 +71,7 @@ class Sinusoids(Operator):
                 raise ValueError(f"{name} must hold at least one value along its last axis, got {list(value.shape)}.")
             self.declare(name, kept(value if value.requires_grad else widened(value)), per="batch", event_dims=1)
         broadcast("frequencies", self.frequencies.shape[:-1], self.times.shape[:-1])
-        if form == "fft":
+        if form in ("fft", "nufft"):
             self._choose_form()
 
     @property
@@ -122,13 +124,19 @@ class Sinusoids(Operator):
                 "form='fft' needs one constant vector of regular times (gaps are allowed), and frequencies that are "
                 "multiples of 1 / (L * time step) for a whole number L; use form='auto'."
             )
+        if self.form == "nufft" and not self._is_even():
+            raise ValueError(
+                "form='nufft' needs constant frequencies that are evenly spaced in float64; use form='auto'."
+            )
         if self.form != "auto":
             return self.form
         if not constant or math.prod(self.shape[-2:]) <= _FAST_FROM:
             return "matrix"
         if self._lattice():
             return "fft"
-        entries = math.prod(self.shape)
+        (m, n), entries = self.shape[-2:], math.prod(self.shape)
+        if m * n > 4 * _FAST_FROM and m >= 32 and n >= 512 and self._is_even():
+            return "nufft"
         return "blocks" if entries > (_MATRIX_UP_TO if self._factors() is None else 16 * _FAST_FROM) else "matrix"
 
     def _angles(self, frequencies: Tensor) -> Tensor:
@@ -137,7 +145,7 @@ class Sinusoids(Operator):
         return 2 * math.pi * elapsed.unsqueeze(-1) * widened(frequencies).unsqueeze(-2)
 
     def _waves(self, frequencies: Tensor) -> Tensor:
-        return _unit(self._angles(frequencies), dtype_and_device(self)[0])
+        return unit_waves(self._angles(frequencies), dtype_and_device(self)[0])
 
     def _materialise(self) -> Tensor:
         dtype = dtype_and_device(self)[0]
@@ -149,6 +157,25 @@ class Sinusoids(Operator):
     def _lattice(self) -> _Lattice | None:
         return cached(self, "lattice", lambda: _find_lattice(self.times, self.frequencies))
 
+    def _step(self) -> Tensor:
+        f = widened(self.frequencies)
+        return (f[..., -1:] - f[..., :1]) / max(f.shape[-1] - 1, 1)
+
+    def _is_even(self) -> bool:
+        """Whether the frequencies are constant, and evenly spaced but for rounding."""
+        f = self.frequencies
+        if not readable(f) or f.requires_grad:
+            return False
+        slip = f - f[..., :1] - self._step() * torch.arange(f.shape[-1], device=f.device)
+        return bool((slip.abs() <= 2e-15 * f.abs().amax(-1, keepdim=True)).all())
+
+    def _uneven(self) -> UnevenTransform:
+        def build() -> UnevenTransform:
+            elapsed, f = widened(self.times) - self.origin.unsqueeze(-1), widened(self.frequencies)
+            return UnevenTransform(elapsed, f[..., :1], self._step(), f.shape[-1], dtype_and_device(self)[0])
+
+        return cached(self, "nufft", build)
+
     def _factors(self) -> tuple[Tensor, Tensor] | None:
         """For evenly spaced frequencies, coarse and fine waves whose products are all the columns."""
 
@@ -156,7 +183,7 @@ class Sinusoids(Operator):
             f, count = self.frequencies, self.frequencies.shape[-1]
             if not readable(f) or f.requires_grad or self.times.requires_grad:
                 return None
-            offsets = (f[..., -1:] - f[..., :1]) / max(count - 1, 1) * torch.arange(count, device=f.device)
+            offsets = self._step() * torch.arange(count, device=f.device)
             if (f - f[..., :1] - offsets).abs().max() * (self.times.max() - self.times.min()) > _SLIP:
                 return None
             width = math.isqrt(count)
@@ -177,12 +204,15 @@ class Sinusoids(Operator):
         """The factor that moves each phase from the first time, where the FFT starts, to the origin."""
         dtype = dtype_and_device(self)[0]
         return cached(
-            self, "turn", lambda: _unit(2 * math.pi * self.frequencies * (self.times.min() - self.origin), dtype)
+            self, "turn", lambda: unit_waves(2 * math.pi * self.frequencies * (self.times.min() - self.origin), dtype)
         )
 
     def _synthesise(self, z: Tensor) -> Tensor:
         """The sum over frequencies of z times the complex waves."""
-        lattice = self._lattice() if cached(self, "form", self._choose_form) == "fft" else None
+        form = cached(self, "form", self._choose_form)
+        if form == "nufft":
+            return self._uneven().synthesise(z)
+        lattice = self._lattice() if form == "fft" else None
         if lattice is not None:
             return _transform(z * self._turn(), lattice.bins, lattice.slots, lattice.size)
         total, first = z.new_zeros(()), 0
@@ -195,15 +225,14 @@ class Sinusoids(Operator):
 
     def _correlate(self, r: Tensor) -> Tensor:
         """The sum over times of r times the complex waves, which are not conjugated."""
-        lattice = self._lattice() if cached(self, "form", self._choose_form) == "fft" else None
+        form = cached(self, "form", self._choose_form)
+        if form == "nufft":
+            return self._uneven().correlate(r)
+        lattice = self._lattice() if form == "fft" else None
         if lattice is not None:
             return _transform(r, lattice.slots, lattice.bins, lattice.size) * self._turn()
         parts = [(r.unsqueeze(-2) * coarse @ fine).flatten(-2) for coarse, fine in self._blocks(r)]
         return torch.cat(parts, -1)[..., : self.frequencies.shape[-1]]
-
-
-def _unit(angles: Tensor, dtype: torch.dtype) -> Tensor:
-    return torch.complex(angles.cos().to(real_dtype(dtype)), angles.sin().to(real_dtype(dtype)))
 
 
 def _by_parts(real_map: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
@@ -212,8 +241,7 @@ def _by_parts(real_map: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
 
 def _transform(values: Tensor, sources: Tensor, targets: Tensor, size: int) -> Tensor:
     spread = values.new_zeros(*values.shape[:-1], size).scatter_add(-1, sources.expand(values.shape), values)
-    # The FFT refuses an empty batch.
-    return (torch.fft.ifft(spread, norm="forward") if spread.numel() else spread)[..., targets]
+    return inverse_fft(spread)[..., targets]
 
 
 def _spacing(values: Tensor) -> float | None:

@@ -1,60 +1,47 @@
-"""The sampling times of some series, their grids of frequencies, and the standardised sinusoids on them."""
+"""The sinusoids on a grid as the methods see them: whitened, free of what is fitted anyway, and standardised."""
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from ..base.registry import register
-from ..base.tensors import along, as_parts, from_parts, nonzero
+from ..base.tensors import as_parts, from_parts
 from ..operators import Dense, Operator, Sinusoids
 from ..operators.base import around, dense
 from ..operators.views import view_of
-from .aliases import held_to_half_the_rate, sampling_rate
+from .band import Band
+from .noise import Noise, whitened
+from .samples import orthonormal
 
-_OVERSAMPLING = 5
-_MAX_GRID = 2**22
 _DEAD = 1e-8  # the variance below which a column is zeroed, not scaled up
 _DENSE_UP_TO = 2**18  # entries for one series
 
 
-def default_grid(times: Tensor, fmax: float | None, signed: bool = False) -> Tensor:
-    """From one cycle per span up to ``fmax``, or else to half a cycle per median gap; if ``signed``, both ways."""
-    distinct = times.unique()
-    span = float(distinct[-1] - distinct[0])
-    top = 0.5 / float(distinct.diff().median()) if fmax is None else fmax
-    last = math.floor(_OVERSAMPLING * span * top + 1e-3)
-    if not _OVERSAMPLING <= last <= _MAX_GRID:
-        raise ValueError(
-            f"A grid from 1 / span = {1 / span:.4g} to fmax = {top:.4g} would have {max(last - _OVERSAMPLING + 1, 0)} "
-            f"frequencies; it needs 1 to {_MAX_GRID}. Pass another fmax, or frequencies."
-        )
-    if fmax is not None:
-        last = math.floor(_OVERSAMPLING * span * held_to_half_the_rate(fmax, distinct) + 1e-3)
-    # A signed grid runs through zero, as the fast forms need even steps. Its lower end would alias its upper one.
-    first = 1 - last if signed else _OVERSAMPLING
-    return torch.arange(first, last + 1, dtype=times.dtype, device=times.device) / (_OVERSAMPLING * span)
+class Design:
+    """What a series' dictionary depends on. ``fixed`` holds frequencies that are projected out with the trend."""
 
+    def __init__(self, noise: Noise, band: Band, fixed: ndarray) -> None:
+        self.noise, self.band, self.fixed, self.samples = noise, band, fixed, noise.samples
+        self.key = tuple(v.tobytes() for v in (self.samples.times, noise.gains, self.samples.basis, fixed))
+        self.shape = (self.samples.n, len(band.grid))
+        self.unit = math.sqrt(noise.total_weight / self.samples.n)  # makes the weights of mean one
 
-def powers(position: Tensor, count: int) -> Tensor:
-    """``[..., count, N]``: the first powers of ``position`` ``[..., N]``."""
-    return position.unsqueeze(-2) ** torch.arange(count, device=position.device).unsqueeze(-1)
+    @cached_property
+    def basis(self) -> ndarray:
+        waves = self.noise.whiten(self.samples.waves(self.fixed)).reshape(-1, self.samples.n)
+        return orthonormal(np.concatenate([self.noise.basis, waves]))[0]
 
-
-def is_small(samples: int, frequencies: int) -> bool:
-    """Whether a series' dictionary is stored as a matrix, so that it can share a batch with other times."""
-    return 2 * samples * frequencies <= _DENSE_UP_TO
-
-
-def _period(times: Tensor, grid: Tensor) -> float:
-    """The sampling rate, if the times are regular and the grid goes all the way round it; else zero."""
-    rate, span = sampling_rate(times.unique()), float(times.max() - times.min())
-    around = abs(float(grid[-1] - grid[0]) - rate) < 1 / span and abs(float(grid[-1] + grid[0])) < 1 / span
-    return rate if around else 0.0
+    @property
+    def is_small(self) -> bool:
+        """Whether the dictionary is stored as a matrix, so that it can share a batch with others."""
+        return 2 * math.prod(self.shape) <= _DENSE_UP_TO
 
 
 def _mix(x: Tensor, diagonal: Tensor, across: Tensor) -> Tensor:
@@ -64,11 +51,13 @@ def _mix(x: Tensor, diagonal: Tensor, across: Tensor) -> Tensor:
 
 @register(trusted=True)
 class _Whitened(Operator):
-    """Sinusoids with the trend projected out and each pair whitened. Complex ones act on real and imaginary parts."""
+    """Sinusoids times L, with the basis projected out and each pair whitened. Complex ones act on the two parts."""
 
-    def __init__(self, waves: Sinusoids, basis: Tensor, diagonal: Tensor, across: Tensor) -> None:
+    def __init__(
+        self, waves: Sinusoids, gains: Tensor, red: bool, basis: Tensor, diagonal: Tensor, across: Tensor
+    ) -> None:
         super().__init__()
-        self.waves, self.shape = waves, (basis.shape[-1], len(diagonal))
+        self.waves, self.shape, self.gains, self.red = waves, (basis.shape[-1], len(diagonal)), gains, red
         self.basis, self.diagonal, self.across = basis, diagonal, across
 
     def promoted_dtypes(self) -> list[torch.dtype]:
@@ -77,11 +66,12 @@ class _Whitened(Operator):
     def forward(self, x: Tensor) -> Tensor:
         x = _mix(x, self.diagonal, self.across)
         values = self.waves.forward(from_parts(x).conj() if self.waves.complex else x)
-        values = as_parts(values)
+        values = whitened(as_parts(values), self.gains, self.red)
         return values - values @ self.basis.mT @ self.basis
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return _mix(_correlate(self.waves, r - r @ self.basis.mT @ self.basis), self.diagonal, self.across)
+        r = whitened(r - r @ self.basis.mT @ self.basis, self.gains, self.red, transposed=True)
+        return _mix(_correlate(self.waves, r), self.diagonal, self.across)
 
 
 def _correlate(waves: Sinusoids, r: Tensor) -> Tensor:
@@ -94,51 +84,63 @@ class Dictionary:
     Each frequency's two columns are made free of the trend, orthogonal, and of variance one. Scaling them one by one
     would depend on the origin of time, and at half the sampling rate could blow a nearly dead column up.
 
-    A complex series is a real one of two ``parts``, the second of which lags by a quarter of a cycle.
-
-    Args:
-        times: A vector for each series.
-        grids: Likewise. Several must all be small.
-        least: The cycles per span below which a frequency of the grid is not searched.
+    Several designs must all be small.
     """
 
-    def __init__(
-        self, times: Sequence[Tensor], grids: Sequence[Tensor], degree: int, parts: int = 1, least: float = 0.0
-    ) -> None:
-        self.parts, self.n_trend = parts, parts * (degree + 1)
-        self.origin = torch.stack([t.mean() for t in times])  # [P], as are the next four
-        self.span = torch.stack([t.max() - t.min() for t in times])
-        self.n = self.span.new_tensor([parts * len(t) for t in times])
-        self.size = self.span.new_tensor([len(grid) for grid in grids], dtype=torch.int64)
-        periods = [_period(*pair) if parts == 2 else 0.0 for pair in zip(times, grids, strict=True)]
-        self.period = self.span.new_tensor(periods)  # of the frequencies, if they lie on a circle
-        self.grid = pad_sequence(list(grids), batch_first=True)  # [P, D]
-        self.searched = (self.grid != 0) & (self.grid.abs() * self.span.unsqueeze(-1) > least - 1e-9)
-        known = pad_sequence([torch.ones_like(t) for t in times], batch_first=True)
-        elapsed = (pad_sequence(list(times), batch_first=True) - self.origin.unsqueeze(-1)) * known
-        self.known, self.elapsed = known.repeat(1, parts), elapsed.repeat(1, parts)  # [P, N]
-        self._lag = math.pi / 2 * torch.arange(parts).to(known).repeat_interleave(known.shape[-1])
-
-        polynomials = powers(elapsed / self.span.unsqueeze(-1), degree + 1) * known.unsqueeze(-2)
-        basis, self._triangle = torch.linalg.qr(polynomials.mT)
-        self.basis = torch.kron(torch.eye(parts).to(basis)[None], basis.mT.contiguous())  # [P, n_trend, N]
+    def __init__(self, designs: Sequence[Design], device: torch.device) -> None:
+        self.parts, self.device = designs[0].samples.parts, device
+        self.red = any(design.noise.is_red for design in designs)
+        self.n = self._stacked([np.array(design.samples.n) for design in designs])  # [P], as is the next
+        self.n_trend = self._stacked([np.array(len(design.basis)) for design in designs])
+        self.grid = self._stacked([design.band.grid for design in designs])  # [P, D]
+        least = self._stacked([np.array([design.band.least]) for design in designs])
+        self.searched = (self.grid != 0) & (self.grid.abs() >= least * (1 - 1e-9))
+        self.gains = self._stacked([design.noise.gains / [[design.unit], [1], [1]] for design in designs])
+        self.basis = self.padded([design.basis for design in designs])  # [P, n_trend, N]
+        elapsed = self._stacked([design.samples.elapsed for design in designs])
+        self.elapsed = elapsed.repeat(1, self.parts)  # [P, N]
+        self._lag = math.pi / 2 * torch.arange(self.parts).to(elapsed).repeat_interleave(elapsed.shape[-1])
         self._places: Tensor | None = None  # of these series in the operator's batch, once some are selected
         self._operator: Operator
-        if is_small(self.known.shape[-1], self.grid.shape[-1]) or len(times) > 1:
+        if designs[0].is_small:
             waves = self.detrend(self.waves(self.grid))
             cos, sin = waves.chunk(2, -2)
-            moments = [(a * b).sum(-1) for a, b in ((cos, cos), (cos, sin), (sin, sin))]
-            self._whiten(*moments)
+            self._whiten(*((a * b).sum(-1) for a, b in ((cos, cos), (cos, sin), (sin, sin))))
             matrix = _mix(waves.mT, self._diagonal.unsqueeze(-2), self._across.unsqueeze(-2))
             self._operator = Dense(matrix.squeeze(0))
         else:
-            sinusoids = Sinusoids(elapsed[0], self.grid[0], complex=parts == 2)
-            # Squares and products of sinusoids are sinusoids of twice the frequency, which cancel between two parts.
-            doubled = Sinusoids(elapsed[0], 2 * self.grid[0]).adjoint(known) if parts == 1 else known.new_zeros(1, 2)
-            (c2, s2), (cos, sin) = doubled.chunk(2, -1), _correlate(sinusoids, self.basis[0]).chunk(2, -1)
-            cc, cs, ss = ((a * b).sum(0) for a, b in ((cos, cos), (cos, sin), (sin, sin)))
-            self._whiten((self.n + c2) / 2 - cc, s2 / 2 - cs, (self.n - c2) / 2 - ss)
-            self._operator = _Whitened(sinusoids, self.basis[0], self._diagonal[0], self._across[0])
+            band = designs[0].band  # a matrix would take longer to build than most calls use it
+            form: Any = "nufft" if band.limits.grid is None and not band.rate else "auto"
+            sinusoids = Sinusoids(elapsed[0], self.grid[0], complex=self.parts == 2, form=form)
+            self._whiten(*self._moments(sinusoids, designs[0]))
+            pairs = self._diagonal[0], self._across[0]
+            self._operator = _Whitened(sinusoids, self.gains[0], self.red, self.basis[0], *pairs)
+
+    def _stacked(self, arrays: Sequence[ndarray]) -> Tensor:
+        whole = np.zeros((len(arrays), *map(max, zip(*(array.shape for array in arrays), strict=True))))
+        for row, array in enumerate(arrays):
+            whole[(row, *map(slice, array.shape))] = array
+        return torch.from_numpy(whole).to(self.device)
+
+    def padded(self, arrays: Sequence[ndarray]) -> Tensor:
+        """Stack arrays whose last axis runs over the samples of their series."""
+        return self._stacked([array.reshape(*array.shape[:-1], self.parts, -1) for array in arrays]).flatten(-2)
+
+    def _moments(self, sinusoids: Sinusoids, design: Design) -> tuple[Tensor, Tensor, Tensor]:
+        """Each pair's sums of products, without the matrix. For red noise they are approximate."""
+        # Squares and products of sinusoids are sinusoids of twice the frequency, which cancel between two parts.
+        weights, doubled = self.gains[:, 0].square(), self.grid.new_zeros(1, 2)
+        if self.parts == 1:
+            doubled = Sinusoids(sinusoids.times, 2 * self.grid[0], form=sinusoids.form).adjoint(weights)
+        c2, s2 = doubled.chunk(2, -1)
+        cc, cs, ss = (self.n + c2) / 2, s2 / 2, (self.n - c2) / 2
+        if self.red:
+            share = self._stacked([design.noise.wave_squares(design.band.grid) / design.noise.total_weight])
+            return cc * share, cs * share, ss * share
+        for rows in self.basis[0].split(4):
+            cos, sin = _correlate(sinusoids, whitened(rows, self.gains[0], red=False)).chunk(2, -1)
+            cc, cs, ss = cc - (cos * cos).sum(0), cs - (cos * sin).sum(0), ss - (sin * sin).sum(0)
+        return cc, cs, ss
 
     def _whiten(self, cc: Tensor, cs: Tensor, ss: Tensor) -> None:
         """Keep the inverse root of each pair's covariance, given its sums of products ``[P, D]``."""
@@ -169,27 +171,10 @@ class Dictionary:
         basis, rows = self.basis.squeeze(0), values.reshape(len(values), -1, values.shape[-1])
         return values - (rows @ basis.mT @ basis).view(values.shape)
 
-    def trend(self, values: Tensor) -> Tensor:
-        """The least-squares polynomial's coefficients, in rising powers of elapsed time over span."""
-        projected = (self.basis * values.unsqueeze(-2)).sum(-1).unflatten(-1, (self.parts, -1)).mT
-        coefficients = torch.linalg.solve_triangular(self._triangle, projected, upper=True)
-        return torch.complex(*coefficients.unbind(-1)) if self.parts == 2 else coefficients.squeeze(-1)
-
-    def wrapped(self, frequencies: Tensor) -> Tensor:
-        """The aliases nearest to zero of frequencies, or of their differences, ``[B, ...]``."""
-        if self.parts == 1:
-            return frequencies
-        period = along(self.period, frequencies)
-        return frequencies - period * (frequencies / nonzero(period)).round()
-
-    def angles(self, frequencies: Tensor) -> Tensor:
-        """``[B, K, N]``, for frequencies ``[B, K]``."""
-        return torch.addcmul(-self._lag, 2 * math.pi * frequencies.unsqueeze(-1), self.elapsed.unsqueeze(-2))
-
     def waves(self, frequencies: Tensor) -> Tensor:
-        """``[B, 2 K, N]``: plain cosines, then sines."""
-        angles = self.angles(frequencies)
-        return torch.cat([angles.cos(), angles.sin()], -2).mul_(self.known.unsqueeze(-2))
+        """``[B, 2 K, N]``: whitened cosines, then sines, for frequencies ``[B, K]``."""
+        angles = torch.addcmul(-self._lag, 2 * math.pi * frequencies.unsqueeze(-1), self.elapsed.unsqueeze(-2))
+        return whitened(torch.cat([angles.cos(), angles.sin()], -2), self.gains.unsqueeze(1), self.red)
 
     def columns(self, index: Tensor) -> Tensor:
         """``[B, 2 K, N]``: the standardised columns at these places ``[B, K]`` of the grid."""
@@ -200,8 +185,3 @@ class Dictionary:
     def plain(self, x: Tensor) -> Tensor:
         """Turn coefficients ``[B, 2 D]`` of the standardised columns into those of plain cosines and sines."""
         return _mix(x, self._diagonal, self._across)
-
-    def mean(self, values: Tensor) -> Tensor:
-        """Over each series' own samples, of ``[B, N]`` or ``[B, K, N]``."""
-        total = (values * (self.known if values.ndim == 2 else self.known.unsqueeze(-2))).sum(-1)
-        return total / along(self.n, total)

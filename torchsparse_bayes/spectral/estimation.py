@@ -1,46 +1,45 @@
 """The line-spectrum tool."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ..base.checks import broadcast, check_choice, check_count, check_range, require
-from ..base.tensors import as_parts, as_tensor, eps, nonzero
+from ..base.tensors import eps
 from ..core.solution import warn
-from .aliases import warn_of_bursts
-from .baselines import METHODS, baseline
-from .batching import batches
-from .dictionary import Dictionary, default_grid
+from .band import Band, Limits
+from .baselines import METHODS
 from .path import Tuning
-from .polish import Polisher
-from .series import read_times, read_values
-from .spectrum import LINES, Spectrum
-from .tuning import gist
+from .pipeline import Pipeline
+from .samples import Samples
+from .search import MOST_LINES, Rules, Search
+from .series import read_errors, read_frequencies, read_labels, read_times, read_values
+from .spectrum import Found, Spectrum, assemble
 
-_MOST_LINES = 100
-_FIRST_LINES = 25  # that polishing takes from a method other than GIST
-
-
-@dataclass(frozen=True)
-class _Settings:
-    method: str
-    polish: bool
-    max_lines: int | None
-    cutoff: float | None
-    tuning: Tuning
+_HELD, _MOST_HELD = 2**17, 128  # samples, and series, whose searches are open at once
+_QUIET = 3  # seconds before progress is shown
 
 
 def estimate(
     t: Any,
     y: Any,
     *,
+    dy: Any = None,
+    groups: Any = None,
+    known: Any = None,
+    harmonics: int = 1,
+    noise: Literal["auto", "white", "red"] = "auto",
+    false_alarm: float = 0.01,
     frequencies: Any = None,
-    method: str = "gist",
+    method: str = "auto",
     polish: bool = True,
     detrend: int = 0,
+    fmin: float | None = None,
     fmax: float | None = None,
     unit: str | None = None,
     max_lines: int | None = None,
@@ -50,22 +49,38 @@ def estimate(
     criterion: Literal["log", "linear"] = "log",
     relaxation: float = 1.0,
     progressive: bool = False,
+    progress: bool = True,
 ) -> Spectrum:
     """Find the lines in ``y = trend(t) + sum(amplitude cos(2 pi frequency t + phase)) + noise``, and how many.
 
     Args:
-        t: Times ``[N]`` or ``[..., N]``, at any spacing and in any order: numbers, dates, or a pandas index.
+        t: Times ``[N]`` or ``[..., N]``, at any spacing and in any order: numbers, dates, durations, a pandas
+            index, or astropy's ``Time`` or ``Quantity``.
         y: Values ``[..., N]``. A sample whose time or value is NaN or masked is left out. The lines of a complex
             series are ``amplitude exp(j (2 pi frequency t + phase))``, with frequencies of either sign.
-        frequencies: The grid ``[D]`` to search. By default it runs from ``1 / span`` in steps of a fifth of that.
-        method: "gist", "iaa", "slim", "cg-slim", "spice", "lzaf", "bp" (basis pursuit) or "periodogram".
-        polish: Whether to move the method's lines off the grid, and then add, drop and swap lines while BIC falls.
-            It merges lines closer than ``0.5 / span``. False gives the published method.
+        dy: Each sample's standard error; it broadcasts with y. Only ratios matter, and NaN leaves a sample out.
+        groups: A label for each sample, such as its instrument. Each label has its own offset, and ``predict`` uses
+            that of the commonest.
+        known: Frequencies that are always fitted and listed, exactly as given, however weak or close.
+        harmonics: A found line may bring its multiples up to this one. Each significant multiple is listed, even
+            above ``fmax``.
+        noise: "white", "red" (white plus a part whose correlation decays with time), or whichever fits better.
+        false_alarm: The chance that noise alone gives any line.
+        frequencies: The grid ``[D]`` to search. By default it runs from ``fmin`` in steps of ``0.2 / span``.
+        method: "auto" adds lines one at a time, and starts again from GIST's screening. "gist" (the paper's whole
+            pipeline), "iaa", "slim", "cg-slim", "spice", "lzaf", "bp" (basis pursuit) and "periodogram" give that
+            second start instead. "auto" means "gist" without ``polish``, or if one of GIST's options is set.
+        polish: Whether to move lines off the grid, search for more, and keep only the significant ones. It merges
+            lines closer than ``0.5 / span``. False gives the published method, in white noise unless ``noise="red"``.
         detrend: The degree of the polynomial that is fitted with the lines. The mean always is.
-        fmax: Where the default grid ends; otherwise at half a cycle per median gap. For regular times it is held
-            to half the sampling rate, with a warning.
+        fmin: Where the band starts; otherwise at ``1 / span``.
+        fmax: Where the band ends; otherwise at half a cycle per median gap. For regular times it is held
+            to half the sampling rate, with a warning. A clear line outside the band is fitted too. If it is beyond
+            a limit that you set, it is not listed or predicted, and a warning names it.
         unit: For dates, "seconds", "minutes", "hours", "days" (the default) or "years". For numbers, only a label.
-        max_lines: The most lines to return. Without it polishing stops at 100, with a warning.
+            A ``Quantity`` keeps its own by default.
+        max_lines: The most lines to return, though all known ones are. Without it the search stops at 100, with a
+            warning.
         cutoff: The least amplitude of an unpolished line. The default is 1% of the strongest for the methods that
             do not choose their own lines, which are all but "gist" and "periodogram".
         keep: How many frequencies GIST's screening keeps at first. It doubles while all are chosen, or none.
@@ -74,6 +89,7 @@ def estimate(
             which suits noise of variance one only.
         relaxation: As for :class:`GIST`.
         progressive: As for :class:`Screening`.
+        progress: Whether a call that takes more than a few seconds shows a bar.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> t = 100 * torch.rand(80, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -82,7 +98,11 @@ def estimate(
     >>> spectrum.frequencies, spectrum.amplitudes
     (tensor([0.1230, 0.3100], dtype=torch.float64), tensor([2.0000, 1.0000], dtype=torch.float64))
     """
-    check_choice("method", method, ("gist", *METHODS))
+    check_choice("method", method, ("auto", "gist", *METHODS))
+    check_choice("noise", noise, ("auto", "white", "red"))
+    require(0 < false_alarm < 1, "false_alarm", false_alarm, "between 0 and 1")
+    check_count("harmonics", harmonics)
+    require(polish or harmonics == 1, "harmonics", harmonics, "1 when polish=False")
     check_choice("polish", polish, (True, False))
     check_choice("rule", rule, ("hard-ridge", "hard", "soft"))
     check_choice("criterion", criterion, ("log", "linear"))
@@ -91,13 +111,10 @@ def estimate(
     for name, count in (("max_lines", max_lines), ("keep", keep)):
         if count is not None:
             check_count(name, count)
-    if fmax is not None:
-        check_range("fmax", fmax, "positive")
-        require(frequencies is None, "fmax", fmax, "None when frequencies are given")
     if cutoff is not None:
         check_range("cutoff", cutoff, "nonnegative")
     tuning = Tuning(keep, rule, criterion, relaxation, progressive)
-    settings = _Settings(method, polish, max_lines, cutoff, tuning)
+    method = "gist" if method == "auto" and not (polish and tuning == Tuning()) else method
 
     (times, unit, kind), values = read_times(t, unit), read_values(y)
     if times.ndim == 0 or values.ndim == 0 or times.shape[-1] != values.shape[-1]:
@@ -105,113 +122,84 @@ def estimate(
             f"t has shape {list(times.shape)} but y has shape {list(values.shape)}; "
             "give one time per value, with each series along the last axis."
         )
-    grid = None if frequencies is None else _read_grid(frequencies, values.is_complex()).to(values.device)
-    batch, n = broadcast("t", times.shape[:-1], values.shape[:-1]), values.shape[-1]
-    require(n > 0, "y", list(values.shape), "a series with samples in it, not of that shape")
-    times, values = (v.to(values.device).expand(*batch, n).reshape(-1, n) for v in (times, values))
-    # Missing samples sort last, where they are padding.
-    times, order = times.masked_fill(times.isnan() | values.isnan(), torch.inf).sort(stable=True)
-    values, parts = values.gather(-1, order).masked_fill(times.isinf(), 0), 1 + values.is_complex()
+    require(values.shape[-1] > 0, "y", list(values.shape), "a series with samples in it, not of that shape")
+    limits = _read_limits(fmin, fmax, frequencies, unit, values.is_complex())
+    tones = _read_known(known, unit, values.is_complex())
+    limit = MOST_LINES if max_lines is None else max(max_lines - len(tones), 0)
+    rules = Rules(tones, harmonics, noise, false_alarm, limit)
+    batch, columns = _columns(times, values, dy, groups)
+    pipeline = Pipeline(method, polish, cutoff, max_lines and limit, tuning, values.dtype, values.device)
 
-    def grid_of(row: int, known: Tensor) -> Tensor:
-        if len(known.unique()) < detrend + 5:
+    found: list[Found] = []
+    bands: dict[bytes, Band] = {}
+    count, held = math.prod(batch), min(max(_HELD // values.shape[-1], 1), _MOST_HELD)
+    bar = tqdm(desc="Lines", total=count, unit="series", delay=_QUIET, leave=False, miniters=0, disable=not progress)
+
+    def report(lines: int) -> None:
+        bar.set_postfix_str(f"trying {lines} lines", refresh=False)
+        bar.update(0)
+
+    def search_of(row: int) -> Search:
+        name, index = f"Series {row}" if batch else "The series", np.unravel_index(row, batch)
+        t, y, dy, labels = (column[index] for column in columns)
+        samples = Samples(name, t, y, dy, labels, detrend, eps(values))
+        if samples.n <= len(samples.basis) + 2 * len(tones):
             raise ValueError(
-                f"{f'Series {row}' if batch else 'The series'} has {len(known.unique())} distinct times "
-                f"with a value; a line and a trend of degree {detrend} need at least {detrend + 5}."
+                f"{name} has {samples.n} values, too few for {len(samples.basis)} offsets and terms of the trend, and "
+                f"{len(tones)} known lines; use fewer groups or known frequencies."
             )
-        return default_grid(known, fmax, values.is_complex()) if grid is None else grid
+        if (key := samples.times.tobytes()) not in bands:
+            bands[key] = Band(samples, limits)
+        return Search(samples, bands[key], rules, report)
 
-    # The other methods, and progressive screening, count the rows or columns of their matrix.
-    pad, solved, last = method in ("gist", "periodogram") and not progressive, [], None
-    with torch.no_grad(), torch.autocast(values.device.type, enabled=False):
-        for rows, knowns, grids in batches(times, grid_of, parts, pad):
-            if len(knowns) > 1 or knowns[0] is not last:
-                dictionary = Dictionary(knowns, grids, detrend, parts, least=float(grid is None))
-            last = knowns[0] if len(knowns) == 1 else None
-            solved.append((rows, _solve(dictionary, as_parts(values[rows, : max(map(len, knowns))]), settings)))
-    spectrum = _assemble(solved, batch, values, unit, kind)
-    if grid is None and fmax is None:
-        warn_of_bursts(times, spectrum.frequencies.reshape(len(times), spectrum.frequencies.shape[-1]))
-    if polish and max_lines is None and (spectrum.count >= _MOST_LINES).any():
-        warn(f"estimate stopped at {_MOST_LINES} lines; raise max_lines, or detrend if the noise is not white.")
-    return spectrum
+    with bar, torch.no_grad(), torch.autocast(values.device.type, enabled=False):
+        for first in range(0, count, held):
+            found += pipeline.run([search_of(row) for row in range(first, min(first + held, count))], bar.update)
+    pipeline.give_warnings()
+    if polish and max_lines is None and any(len(one.table.frequencies) - len(tones) >= limit for one in found):
+        warn(f"estimate stopped at {limit} lines; raise max_lines, or detrend if the noise is very smooth.")
+    return assemble(found, batch, values, unit, kind)
 
 
-def _read_grid(frequencies: Any, signed: bool) -> Tensor:
-    grid = as_tensor(frequencies, "frequencies").detach()
+def _columns(times: Tensor, values: Tensor, dy: Any, groups: Any) -> tuple[tuple[int, ...], list[ndarray]]:
+    """The batch's shape, and the times, values, errors and labels ``[*batch, N]``, on the host."""
+    one, shape = torch.ones((), dtype=torch.float64, device="cpu"), values.shape
+    given = {"t": times, "dy": one if dy is None else read_errors(dy)}
+    given["groups"] = one if groups is None else read_labels(groups)
+    batch = tuple(shape[:-1])
+    for name, column in given.items():
+        if column.ndim and column.shape[-1] not in (1, shape[-1]):
+            raise ValueError(
+                f"{name} has shape {list(column.shape)} but y has shape {list(shape)}; give one per value."
+            )
+        batch = tuple(broadcast(name, column.shape[:-1], batch))
+    wide = values.detach().cpu().to(torch.complex128 if values.is_complex() else torch.float64)
+    return batch, [v.cpu().expand(*batch, shape[-1]).numpy() for v in (times, wide, given["dy"], given["groups"])]
+
+
+def _read_limits(fmin: Any, fmax: Any, frequencies: Any, unit: str | None, signed: bool) -> Limits:
+    ends = []
+    for name, end, valid in (("fmin", fmin, "nonnegative"), ("fmax", fmax, "positive")):
+        if end is not None:
+            end = float(read_frequencies(end, name, unit))
+            check_range(name, end, valid)
+            require(frequencies is None, name, end, "None when frequencies are given")
+        ends.append(end)
+    low, high = ends
+    require(low is None or high is None or low < high, "fmin", low, f"below fmax = {high}")
+    if frequencies is None:
+        return Limits(low, high, None)
+    grid = read_frequencies(frequencies, "frequencies", unit)
     check_range("frequencies", grid, "real" if signed else "nonnegative")
     if grid.ndim != 1 or not grid.any():
         raise ValueError(f"frequencies must be a vector with an entry that is not zero, got shape {list(grid.shape)}.")
     # Zero is the mean, which is always fitted. It stays within a signed grid, to keep the steps even.
-    return (grid if signed else grid[grid > 0]).double().unique()
+    return Limits(None, None, (grid if signed else grid[grid > 0]).unique().numpy())
 
 
-def _solve(dictionary: Dictionary, values: Tensor, settings: _Settings) -> dict[str, Tensor]:
-    """The fields of the Spectrum of series ``[B, N]``, laid out as their dictionary is."""
-    raw, n, grid = values.double(), dictionary.n, dictionary.grid.expand(len(values), -1)
-    y = dictionary.detrend(dictionary.detrend(raw))  # twice, as a large mean leaves its rounding behind
-    scale, rounding = dictionary.mean(y.square()).sqrt().unsqueeze(-1), eps(values) * raw.abs().amax(-1, keepdim=True)
-    varies = scale > rounding * (4 if values.dtype == torch.float64 else 1)
-    y, scale = y * varies / nonzero(scale), nonzero(scale)
-    pull = dictionary.standardised(y.dtype).adjoint(y) / n.unsqueeze(-1)
-    periodogram = 2**0.5 * torch.hypot(*pull.chunk(2, -1))
-
-    if settings.method == "gist":
-        x = gist(dictionary, y, scale, values.dtype, settings.tuning)
-    else:
-        x = baseline(settings.method, dictionary, y, pull)
-    sizes, spare = torch.hypot(*x.chunk(2, -1)), n - dictionary.n_trend
-    if settings.polish:
-        floor = torch.where(varies, rounding / scale, 1).clamp(min=1e-6 if eps(values) < 1e-10 else 1e-4)
-        most = settings.max_lines or _MOST_LINES
-        first = most if settings.method == "gist" else _FIRST_LINES
-        lines, x, errors = Polisher(dictionary, most).polish(y, sizes, floor, first)
-        sizes = torch.hypot(*x.chunk(2, -1))
-    else:
-        chooses = settings.method in ("gist", "periodogram")
-        least = (0 if chooses else 0.01) * sizes.amax(-1, keepdim=True)
-        sizes = sizes * (sizes > (least if settings.cutoff is None else settings.cutoff / scale))
-        lines = grid
-        errors = 2**0.5 / (2 * math.pi * dictionary.elapsed.norm(dim=-1, keepdim=True) * nonzero(sizes))
-
-    count = (sizes > 0).sum(-1).clamp(max=settings.max_lines or sizes.shape[-1])
-    sizes, order = sizes.topk(int(count.max()))
-    lines, errors, a, b = (v.gather(-1, order) * (sizes > 0) for v in (lines, errors, *x.chunk(2, -1)))
-    rest = raw.clone()
-    for parts in zip(*(v.split(64, -1) for v in (lines, a * scale, b * scale)), strict=True):
-        rest -= (torch.cat(parts[1:], -1).unsqueeze(-2) @ dictionary.waves(parts[0])).squeeze(-2)
-    freedom = (spare - (3 if settings.polish else 2) * count).clamp(min=1)
-    noise_std = dictionary.detrend(rest).norm(dim=-1) / freedom.sqrt()
-    return {
-        "count": count,
-        "frequencies": lines,
-        "amplitudes": sizes * scale,
-        "frequency_errors": errors * noise_std.unsqueeze(-1) / scale,
-        "noise_std": noise_std * dictionary.parts**0.5,
-        "grid": grid,
-        "periodogram": periodogram * scale,
-        "_centred_phases": torch.atan2(-b, a).masked_fill(sizes == 0, 0),
-        "_trend": dictionary.trend(rest),
-        "_origin": dictionary.origin.expand(len(y)),
-        "_span": dictionary.span.expand(len(y)),
-        "_grid_size": dictionary.size.expand(len(y)),
-    }
-
-
-def _assemble(
-    parts: list[tuple[Tensor, dict[str, Tensor]]], batch: tuple[int, ...], values: Tensor, unit: str | None, kind: str
-) -> Spectrum:
-    """Put each part's rows in their places, padded with zeros."""
-    fields = {}
-    for name in (*LINES, "grid", "periodogram", "_trend", "count", "noise_std", "_origin", "_span", "_grid_size"):
-        vector = name in (*LINES, "grid", "periodogram", "_trend")
-        width = max((part[name].shape[-1] for _, part in parts), default=0) if vector else 1
-        dtype = torch.int64 if name in ("count", "_grid_size") else torch.float64
-        dtype = torch.complex128 if name == "_trend" and values.is_complex() else dtype
-        whole = torch.zeros(math.prod(batch), width, dtype=dtype, device=values.device)
-        for rows, part in parts:
-            value = part[name] if vector else part[name].unsqueeze(-1)
-            whole[rows, : value.shape[-1]] = value
-        fields[name] = whole.reshape((*batch, width) if vector else batch)
-    named: dict[str, Any] = {**fields, "unit": unit, "_kind": kind}
-    return Spectrum(**named)
+def _read_known(known: Any, unit: str | None, signed: bool) -> ndarray:
+    tones = torch.atleast_1d(read_frequencies(() if known is None else known, "known", unit))
+    require(tones.ndim == 1, "known", list(tones.shape), "one vector for all series, not of that shape")
+    check_range("known", tones, "real" if signed else "positive")
+    require(tones != 0, "known", tones, "other than zero, as the mean is always fitted")
+    return tones.unique().numpy()

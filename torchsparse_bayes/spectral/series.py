@@ -11,14 +11,25 @@ from ..base.tensors import as_tensor, dtype_name, promoted
 from ..core.solution import warn
 
 _SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0, "years": 365.25 * 86400}
+_SYMBOLS = {"seconds": "s", "minutes": "min", "hours": "h", "days": "d", "years": "yr"}  # astropy's
+_JULIAN_1970 = 2440587.5
 
 
 def read_times(t: Any, unit: str | None) -> tuple[Tensor, str | None, str]:
     """Return float64 times, their unit, and whether they were "numbers", "dates" or "durations".
 
-    Dates count from 1970 UTC, in days unless ``unit`` says otherwise.
+    Dates count from 1970 UTC, in days unless ``unit`` says otherwise. A Quantity then keeps its own unit.
     """
     kind = "numbers"
+    if hasattr(t, "jd1"):  # astropy's Time, or its TimeDelta
+        unit, kind = unit or "days", "dates" if hasattr(t, "mjd") else "durations"
+        check_choice("unit", unit, tuple(_SECONDS))
+        t = t.utc if kind == "dates" and t.scale != "local" else t
+        days = np.asarray(t.jd1) - _JULIAN_1970 * (kind == "dates") + np.asarray(t.jd2)
+        t = np.where(t.mask, np.nan, days) * (_SECONDS["days"] / _SECONDS[unit])
+    elif _is_quantity(t):
+        unit = unit or {symbol: name for name, symbol in _SYMBOLS.items()}.get(str(t.unit), str(t.unit)) or None
+        t, kind = t.to_value(_SYMBOLS.get(unit or "", unit)), "durations" if unit else kind
     if not isinstance(t, Tensor):
         t = t.to_timestamp() if hasattr(t, "to_timestamp") and not hasattr(t, "index") else t
         zoned = getattr(getattr(t, "dtype", None), "tz", None) is not None
@@ -54,6 +65,37 @@ def read_values(y: Any) -> Tensor:
         raise ValueError("y requires a gradient, but choosing lines has none; detach it, or use GIST(...).unroll(n).")
     require(~values.isinf(), "y", values, "finite (NaN marks a missing sample)")
     return promoted(values).resolve_conj()
+
+
+def read_errors(dy: Any) -> Tensor:
+    """Return the standard errors, with NaN for the samples to leave out."""
+    errors = as_tensor(_filled(dy) if np.ma.is_masked(dy) else dy, "dy").detach()
+    if errors.is_complex():
+        raise ValueError("dy must be real, also for a complex series.")
+    require(~(errors <= 0) & ~errors.isinf(), "dy", errors, "positive and finite (NaN leaves a sample out)")
+    return errors.double()
+
+
+def read_labels(groups: Any) -> Tensor:
+    """Return a number for each label."""
+    labels = np.asarray(groups.detach().cpu() if isinstance(groups, Tensor) else groups)
+    numbers = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[1]
+    return torch.from_numpy(numbers.reshape(labels.shape).astype(float))
+
+
+def read_frequencies(value: Any, name: str, unit: str | None) -> Tensor:
+    """Return frequencies in float64 on the CPU, in cycles per ``unit``."""
+    if _is_quantity(value):
+        value = value.to_value(f"1/{_SYMBOLS.get(unit, unit)}") if unit else value.value
+    # Python's numbers go through NumPy, where they keep all their digits.
+    frequencies = as_tensor(value if isinstance(value, Tensor) else np.asarray(value), name).detach().cpu()
+    if frequencies.is_complex():
+        raise ValueError(f"{name} must be real, got complex values.")
+    return frequencies.double()
+
+
+def _is_quantity(value: Any) -> bool:
+    return hasattr(value, "unit") and hasattr(value, "to_value")
 
 
 def _filled(values: Any) -> np.ndarray:

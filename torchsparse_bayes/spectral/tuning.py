@@ -19,6 +19,7 @@ from .dictionary import Dictionary
 from .path import STEPS, TOL, Tuning, fit_path
 
 _FIRST, _WIDEST = 25, 200  # groups that screening keeps at first, and when it has widened by itself
+_SHORT = 60  # steps of the screening that gives the search its second start
 
 
 def run(solver: Solver, y: Tensor, A: Operator, x0: Tensor | None = None) -> Any:
@@ -58,13 +59,24 @@ def gist(dictionary: Dictionary, y: Tensor, scale: Tensor, dtype: torch.dtype, t
     return dictionary.plain(x)
 
 
+def screened(dictionary: Dictionary, y: Tensor) -> Tensor:
+    """Return plain coefficients ``[B, 2 D]`` from a short, wide screening, which sees many lines at once."""
+    keep = ((dictionary.n - dictionary.n_trend).long() // 3).minimum(dictionary.searched.sum(-1)).expand(len(y))
+    x = y.new_zeros(len(y), 2 * dictionary.grid.shape[-1])
+    for width in keep[keep > 0].unique().tolist():
+        rows = (keep == width).nonzero().squeeze(-1)
+        A = (dictionary if len(rows) == len(y) else dictionary.select(rows)).standardised(y.dtype)
+        x[rows] = run(_PairScreening(width, tol=0, max_iter=_SHORT), y[rows], A).x
+    return dictionary.plain(x)
+
+
 def _screen(dictionary: Dictionary, y: Tensor, tuning: Tuning, keep: int) -> tuple[Tensor, Tensor]:
     """The places ``[B, 2 keep]`` of the columns that survive, and their coefficients."""
     screening = _PairScreening(keep, relaxation=tuning.relaxation, progressive=tuning.progressive, tol=TOL)
     screening.max_iter = STEPS + screening.narrowing_steps(dictionary.grid.shape[-1])
-    screened = run(screening, y, dictionary.standardised(y.dtype))
-    index = screened.kept.nonzero()[:, 1].view(len(y), 2 * keep)
-    return index, screened.x.gather(-1, index)
+    state = run(screening, y, dictionary.standardised(y.dtype))
+    index = state.kept.nonzero()[:, 1].view(len(y), 2 * keep)
+    return index, state.x.gather(-1, index)
 
 
 def _choose(
