@@ -28,7 +28,7 @@ METHODS = {
     "GIST, linear criterion": {"criterion": "linear"},
     "GIST, hard": {"rule": "hard"},
     "GIST, soft": {"rule": "soft"},
-    "GIST, polished": {"polish": True},
+    "GIST, polished": {"method": "gist", "polish": True},
     **{name: {"method": name} for name in ("bp", "iaa", "slim", "cg-slim", "spice", "lzaf", "periodogram")},
 }
 

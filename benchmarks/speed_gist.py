@@ -55,8 +55,8 @@ def against_products(device: torch.device) -> None:
 
     results = race(
         {
-            "estimate": lambda: tsb.spectral.estimate(t, y, frequencies=grid),
-            "gaps": lambda: tsb.spectral.estimate(t, gaps, frequencies=grid),
+            "estimate": lambda: tsb.spectral.estimate(t, y, frequencies=grid, method="gist", progress=False),
+            "gaps": lambda: tsb.spectral.estimate(t, gaps, frequencies=grid, method="gist", progress=False),
             "products": lambda: products(False),
             "folded": lambda: products(True),
         },

@@ -95,7 +95,7 @@ def test_a_strong_line_outside_the_band_is_fitted_and_named(draws):
         assert found.predict(t).std() < 1
         return only(found, [0.31], 1e-3)
 
-    assert_mostly(map(finds, draws(3, 20)))
+    assert_mostly(map(finds, draws(12, 40)))
 
 
 def test_a_hole_in_the_grid_is_outside_the_band_and_its_edge_is_inside():

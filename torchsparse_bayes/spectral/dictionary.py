@@ -119,7 +119,8 @@ class Dictionary:
     def _stacked(self, arrays: Sequence[ndarray]) -> Tensor:
         whole = np.zeros((len(arrays), *map(max, zip(*(array.shape for array in arrays), strict=True))))
         for row, array in enumerate(arrays):
-            whole[(row, *map(slice, array.shape))] = array
+            corner: Any = (row, *map(slice, array.shape))
+            whole[corner] = array
         return torch.from_numpy(whole).to(self.device)
 
     def padded(self, arrays: Sequence[ndarray]) -> Tensor:

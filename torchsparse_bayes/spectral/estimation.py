@@ -179,10 +179,10 @@ def _columns(times: Tensor, values: Tensor, dy: Any, groups: Any) -> tuple[tuple
 
 def _read_limits(fmin: Any, fmax: Any, frequencies: Any, unit: str | None, signed: bool) -> Limits:
     ends = []
-    for name, end, valid in (("fmin", fmin, "nonnegative"), ("fmax", fmax, "positive")):
+    for name, end in (("fmin", fmin), ("fmax", fmax)):
         if end is not None:
             end = float(read_frequencies(end, name, unit))
-            check_range(name, end, valid)
+            check_range(name, end, "positive" if name == "fmax" else "nonnegative")
             require(frequencies is None, name, end, "None when frequencies are given")
         ends.append(end)
     low, high = ends

@@ -56,11 +56,7 @@ class Noise:
         rows = np.ascontiguousarray(values).reshape(-1, self.gains.shape[1])
         if not self.is_red:
             return (rows * self.gains[0]).reshape(values.shape)
-        from .noise_kernel import whiten, whiten_transposed
-
-        out = np.empty_like(rows)
-        (whiten_transposed if transposed else whiten)(out, rows, self.gains)
-        return out.reshape(values.shape)
+        return _compiled(rows, self.gains, transposed).reshape(values.shape)
 
     def wave_squares(self, frequencies: ndarray) -> ndarray:
         """The whitened squares of a unit cosine plus those of its sine. For red noise they are interpolated."""
@@ -89,7 +85,8 @@ class Noise:
         fits = [minimise(starts, starts[0], starts[-1], work)]
         if kind != "white":
             shortest = math.log(samples.usual_gap / 2 / samples.span)
-            jitter = max(fits[0][0][0] - 2, -4.0) if len(jitters) > 1 else -math.inf
+            # The misfit is flat towards both bounds of the jitter, so a start there would stay.
+            jitter = min(max(fits[0][0][0] - 2, -3.0), 0.0) if len(jitters) > 1 else -math.inf
             level = math.log1p(math.exp(jitter))
             red = [(jitter, level + ratio, shortest * part) for ratio in (-1, 3) for part in (0.9, 0.7, 0.45, 0.2)]
             low, high = np.array([jitters[0], _RATIOS[0], shortest]), np.array([jitters[-1], _RATIOS[1], 0.0])
@@ -98,6 +95,18 @@ class Noise:
         logs, misfit = min(fits, key=lambda fit: fit[1])
         found = tuple(logs.tolist())
         return self if found == self.logs else Noise(samples, found), misfit
+
+
+def _compiled(rows: ndarray, gains: ndarray, transposed: bool) -> ndarray:
+    from .noise_kernel import whiten, whiten_transposed
+
+    out = np.empty_like(rows)
+    (whiten_transposed if transposed else whiten)(out, rows, gains)
+    return out
+
+
+def _has_kernel(values: Tensor) -> bool:
+    return values.device.type == "cpu"
 
 
 def _carried(keep: Tensor, inflow: Tensor) -> Tensor:
@@ -111,7 +120,12 @@ def _carried(keep: Tensor, inflow: Tensor) -> Tensor:
 
 
 def whitened(values: Tensor, gains: Tensor, red: bool, transposed: bool = False) -> Tensor:
-    """``Noise.whiten`` in torch, for ``gains`` ``[..., 3, N]`` and values ``[..., parts N]``."""
+    """``Noise.whiten`` for tensors. ``gains`` is ``[3, N]``, or ``[B, 1, 3, N]`` for values ``[B, K, n]``."""
+    if red and _has_kernel(values):
+        stack = gains.reshape(-1, *gains.shape[-2:]).double().contiguous().numpy()
+        rows = values.reshape(len(stack), -1, gains.shape[-1]).double().contiguous().numpy()
+        out = np.stack([_compiled(each, own, transposed) for each, own in zip(rows, stack, strict=True)])
+        return torch.from_numpy(out).view(values.shape).to(values.dtype)
     values, (scale, keep, take) = values.unflatten(-1, (-1, gains.shape[-1])), gains.unsqueeze(-2).unbind(-3)
     if not red:
         return (values * scale).flatten(-2)

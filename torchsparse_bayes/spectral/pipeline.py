@@ -87,7 +87,8 @@ class Pipeline:
             yield rows, dictionary, y * (scale > 1e-13) / nonzero(scale), nonzero(scale)
 
     def _periodograms(self, searches: Sequence[Search]) -> list[ndarray]:
-        designs, found = [Design(Noise(each.samples), each.band, np.zeros(0)) for each in searches], {}
+        designs = [Design(Noise(each.samples), each.band, np.zeros(0)) for each in searches]
+        found: dict[int, ndarray] = {}
         for rows, dictionary, y, scale in self._batches(designs, [each.samples.y for each in searches], pad=True):
             amplitudes = 2**0.5 * scale * torch.hypot(*_pull(dictionary, y).chunk(2, -1))
             found |= dict(zip(rows, amplitudes.cpu().numpy(), strict=True))
@@ -95,7 +96,8 @@ class Pipeline:
 
     def _coefficients(self, searches: Sequence[Search]) -> list[ndarray]:
         """The method's cosines and sines ``[2, D]`` for each series. The default screens the search's residual."""
-        designs, values, found = [], [], {}
+        designs, values = [], []
+        found: dict[int, ndarray] = {}
         for search in searches:
             fixed = search.outside().frequencies if self.polish and self.method != "auto" else search.rules.known
             designs.append(Design(search.fit.noise, search.band, fixed))
