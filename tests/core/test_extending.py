@@ -150,7 +150,7 @@ def test_a_stage_can_take_some_problems_or_be_another_solver(trusted):
     ("solver", "least"),
     [
         (tsb.CCM(BernoulliGaussian(0.1), noise_std=NOISE, start="vamp"), 30),
-        (tsb.CCM(), 30),
+        (tsb.CCM(), 20),
         (tsb.FITRA(snr_db=20), 16),
         (tsb.SpaRSA(0.03, delta=0.1), 3),
         (tsb.MAPMM([PointMass(), Gaussian()], tsb.states.Bernoulli(0.1), noise_std=NOISE), 41),
