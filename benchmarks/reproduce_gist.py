@@ -150,16 +150,19 @@ def random_tones(runs: int, generator: torch.Generator) -> None:
         tones = 0.02 + 0.38 * torch.rand(runs, 5, **draw).sort().values + 0.02 * torch.arange(5)
         tones = tones.gather(-1, torch.rand(runs, 5, **draw).argsort())
         phases = 2 * math.pi * torch.rand(runs, 5, **draw)
-        found = tsb.spectral.estimate(t, noisy(angles(t, tones, phases).cos() @ AMPLITUDES, runs, variance, generator))
-        errors, nearest = (found.frequencies.unsqueeze(-1) - tones.unsqueeze(-2)).abs().min(-2)
-        ratio = (errors.square().mean() / cramer_rao(t, tones, phases, variance).mean()).sqrt()
-        covered = errors < 1.96 * found.frequency_errors.gather(-1, nearest)
-        empty = tsb.spectral.estimate(t, noisy(0 * TIMES, runs, variance, generator)).count == 0
-        rows.append([name, variance, percent(found.count == 5), int((errors > 0.005).sum()), f"{ratio:.2f}"])
-        rows[-1] += [percent(covered), percent(empty)]
+        y = noisy(angles(t, tones, phases).cos() @ AMPLITUDES, runs, variance, generator)
+        blank = noisy(0 * TIMES, runs, variance, generator)
+        for noise in ("auto", "white"):
+            found, empty = (tsb.spectral.estimate(t, v, noise=noise, progress=False) for v in (y, blank))
+            errors, nearest = (found.frequencies.unsqueeze(-1) - tones.unsqueeze(-2)).abs().min(-2)
+            ratio = (errors.square().mean() / cramer_rao(t, tones, phases, variance).mean()).sqrt()
+            covered = errors < 1.96 * found.frequency_errors.gather(-1, nearest)
+            rows.append([name, variance, noise, percent(found.count == 5), int((errors > 0.005).sum()), f"{ratio:.2f}"])
+            rows[-1] += [percent(covered), percent(empty.count == 0)]
     header = [
         "times",
         "variance",
+        "noise",
         "five lines %",
         "tones missed",
         "RMSE / bound",

@@ -112,6 +112,7 @@ def test_nightly_data_show_periods_under_a_day(draws):
         t, f = d.rng.choice(2000, 60, replace=False) + d.rng.uniform(-0.15, 0.15, 60), d.rng.uniform(1.4, 2.2)
         found = estimate(t, 0.3 * d.wave(t, f) + 0.1 * d.wave(t, 2 * f) + 0.03 * d.white(60))
         assert float(found.frequencies[0]) == pytest.approx(f, abs=1e-4)
+        assert float(found.grid[found.periodogram.argmax()]) == pytest.approx(f, abs=1e-3)
         return only(found, [f, 2 * f], 1e-4)
 
     assert_mostly(map(finds, draws(4, 24)))

@@ -1,5 +1,6 @@
 """Where lines are sought: the band and its grid, the wider range outside it, and the limits that the user set."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -105,6 +106,15 @@ class Band:
             )
         # A signed grid runs through zero, as the fast forms need even steps. Its lower end would alias its upper one.
         return np.arange(1 - last if self.signed else first, last + 1) / density
+
+    def reaching(self, frequencies: ndarray) -> "Band":
+        """A copy whose grid goes a little past these lines, for the periodogram, unless the user ended it."""
+        top, density = np.abs(frequencies).max(initial=0), OVERSAMPLING * self.span
+        if self.limits.grid is not None or self.limits.fmax is not None or top <= self.grid[-1] + self.apart:
+            return self
+        wider, last = copy.copy(self), math.floor(density * min(1.1 * top, self.half, self.fastest) + 1e-3)
+        wider.grid = np.arange(1 - last if self.signed else round(density * self.grid[0]), last + 1) / density
+        return wider
 
     def wrapped(self, frequencies: ndarray) -> ndarray:
         """The aliases nearest to zero of frequencies, or of their differences."""

@@ -29,7 +29,9 @@ class Design:
 
     def __init__(self, noise: Noise, band: Band, fixed: ndarray) -> None:
         self.noise, self.band, self.fixed, self.samples = noise, band, fixed, noise.samples
-        self.key = tuple(v.tobytes() for v in (self.samples.times, noise.gains, self.samples.basis, fixed))
+        self.key = tuple(
+            v.tobytes() for v in (self.samples.times, noise.gains, self.samples.basis, fixed, band.grid[-1:])
+        )
         self.shape = (self.samples.n, len(band.grid))
         self.unit = math.sqrt(noise.total_weight / self.samples.n)  # makes the weights of mean one
 

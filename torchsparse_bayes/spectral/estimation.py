@@ -133,7 +133,16 @@ def estimate(
     found: list[Found] = []
     bands: dict[bytes, Band] = {}
     count, held = math.prod(batch), min(max(_HELD // values.shape[-1], 1), _MOST_HELD)
-    bar = tqdm(desc="Lines", total=count, unit="series", delay=_QUIET, leave=False, miniters=0, disable=not progress)
+    bar = tqdm(
+        desc="Lines",
+        total=count,
+        unit="series",
+        delay=_QUIET,
+        mininterval=0.5,
+        leave=False,
+        miniters=0,
+        disable=not progress,
+    )
 
     def report(lines: int) -> None:
         bar.set_postfix_str(f"trying {lines} lines", refresh=False)

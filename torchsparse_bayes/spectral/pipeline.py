@@ -46,13 +46,14 @@ class Pipeline:
             if self.polish or search.rules.noise == "red":
                 search.first_pass()
             advance()
-        periodograms = self._periodograms(searches)
         if not self.polish:
+            periodograms = self._periodograms(searches)
             return list(map(self._published, searches, self._coefficients(searches), periodograms))
         chosen = [search for search in searches if self._restarts(search)]
         for search, x in zip(chosen, self._coefficients(chosen), strict=True):
             search.restart(np.hypot(*x), afresh=self.method != "auto")
-        return list(map(self._finished, searches, periodograms))
+        listed = [self._finished(search) for search in searches]
+        return list(map(polished, searches, listed, self._periodograms(searches)))
 
     def give_warnings(self) -> None:
         if self.hidden:
@@ -126,13 +127,14 @@ class Pipeline:
             self._check_aliases(search, frequency, known)
         return unpolished(search, x, kept, periodogram)
 
-    def _finished(self, search: Search, periodogram: ndarray) -> Found:
+    def _finished(self, search: Search) -> ndarray:
         listed = search.finish()
         lines, strongest = search.fit.lines, np.argsort(-search.fit.amplitudes)
         self.hidden += [lines.frequencies[k] for k in strongest if k not in listed]
         for k in strongest[strongest >= lines.n_known][:3]:
             self._check_aliases(search, lines.frequencies[k], lines.without(k))
-        return polished(search, listed, periodogram)
+        search.band = search.band.reaching(lines.frequencies[listed[lines.n_known :]])
+        return listed
 
     def _check_aliases(self, search: Search, frequency: float, rest: Lines) -> None:
         unlimited = all(limit is None for limit in search.band.limits)

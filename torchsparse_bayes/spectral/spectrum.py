@@ -69,7 +69,7 @@ class Spectrum:
             the times cannot show the phase.
         false_alarm: ``[..., K]``, the chance that noise alone gives a line as strong.
         noise_std: ``[...]``, estimated from the residual. With ``dy`` it is that of a sample of the median error.
-        grid: ``[..., D]``, the frequencies that were searched.
+        grid: ``[..., D]``, the band's frequencies. The default one is carried on to any line found above it.
         periodogram: ``[..., D]``, the Lomb-Scargle periodogram on that grid, scaled to amplitudes.
         noise_level: ``[..., D]``, the root mean square amplitude of a line fitted there to the noise alone.
         unit: The unit of time, or None if the times were plain numbers.
