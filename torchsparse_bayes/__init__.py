@@ -33,6 +33,8 @@ from .solvers.classical.sparsa import SpaRSA
 from .solvers.classical.vamp import VAMP
 from .solvers.gist.gist import GIST
 from .solvers.gist.screening import Screening
+from .solvers.images.patches import PatchSBL
+from .solvers.images.variation import TotalVariation
 from .solvers.learned.alista import ALISTA
 from .solvers.learned.lista import LISTA, LISTACPSS
 from .solvers.mapmm.mapmm import MAPMM
@@ -73,6 +75,7 @@ __all__ = [
     "Knob",
     "Lasso",
     "Layer",
+    "PatchSBL",
     "Plan",
     "Problem",
     "ProximalGradient",
@@ -83,6 +86,7 @@ __all__ = [
     "State",
     "Status",
     "SupportOracle",
+    "TotalVariation",
     "__version__",
     "extend",
     "load",

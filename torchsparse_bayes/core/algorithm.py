@@ -56,6 +56,8 @@ class Algorithm(Part):
     nearest_unrolled: ClassVar[str] = "ProximalGradient"
     solution_type: ClassVar[type[Solution]] = Solution
     signal_dims = 1
+    call_settings: ClassVar[tuple[str, ...]] = ()  # plain attributes that a call may set
+    matrices_fit_any_A: ClassVar[bool] = False  # whether what a net learns under "matrices" is free of A's shape
 
     max_iter: int | None
     tol: float | None

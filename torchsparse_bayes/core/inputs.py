@@ -27,6 +27,8 @@ def override(solver: Algorithm, values: Mapping[str, Any]) -> Algorithm:
         if _is_whole_part(solver, name, value):
             solver = altered(solver, _modules={**solver._modules, name: value})
             solver.__dict__.pop(name, None)  # where the solver had None for it
+        elif name in solver.call_settings:
+            solver = solver if value is None else altered(solver, **{name: value})
         else:
             rest[name] = value
     if not rest:

@@ -135,7 +135,8 @@ class Unrolled(Part):
             device = getattr(self, f"initial_{name}").device
             if device != problem.y.device:
                 raise ValueError(f"y is on {problem.y.device} but the net is on {device}; move it with .to(device).")
-        if "matrices" in plan.learn and (shape != plan.matrix_shape or plan.is_complex > problem.y.is_complex()):
+        tied_to_A = "matrices" in plan.learn and not self.solver.matrices_fit_any_A
+        if tied_to_A and (shape != plan.matrix_shape or plan.is_complex > problem.y.is_complex()):
             kind = "complex " if plan.is_complex else ""
             raise ValueError(f"The net learned {kind}matrices of shape {plan.matrix_shape}, but A has shape {shape}.")
         if "prior_per_coefficient" in plan.learn and shape[1] != plan.n_coefficients("prior_per_coefficient"):

@@ -2,9 +2,11 @@
 
 from .base import Dense, Operator
 from .convolution import Convolution
+from .diagonal import Diagonal
 from .fourier import SubsampledDCT, SubsampledFFT
 from .masked import Masked
 from .sinusoids import Sinusoids
+from .stack import Stack
 from .wavelet import Wavelet
 
-__all__ = ["Convolution", "Dense", "Masked", "Operator", "Sinusoids", "SubsampledDCT", "SubsampledFFT", "Wavelet"]
+__all__ = ["Convolution", "Dense", "Diagonal", "Masked", "Operator", "Sinusoids", "Stack", "SubsampledDCT", "SubsampledFFT", "Wavelet"]

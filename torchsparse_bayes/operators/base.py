@@ -242,7 +242,14 @@ class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__()
         self.operator = operator
-        self.orthonormal_rows, self.orthonormal_columns = operator.orthonormal_columns, operator.orthonormal_rows
+
+    @property
+    def orthonormal_rows(self) -> bool:  # type: ignore[override]
+        return self.operator.orthonormal_columns
+
+    @property
+    def orthonormal_columns(self) -> bool:  # type: ignore[override]
+        return self.operator.orthonormal_rows
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -308,10 +315,14 @@ def ridge_arguments(A: Any, r: Any, ridge: float | Tensor) -> tuple[Any, Tensor,
     return A, r, like(ridge, r)
 
 
-def ridge_by_steps(A: Operator, r: Tensor, ridge: Tensor, n_steps: int | None = None) -> Tensor:
-    """``ridge_solve`` by conjugate gradients: until done, or ``n_steps`` of them with no host read."""
+def ridge_by_steps(A: Operator, r: Tensor, ridge: Tensor, n_steps: int | None = None, centre: Tensor | None = None) -> Tensor:
+    """``ridge_solve`` by conjugate gradients: until done, or ``n_steps`` of them with no host read.
+
+    The ridge pulls x towards ``centre``, or else zero.
+    """
+    target = A.adjoint(r) if centre is None else A.adjoint(r) + ridge * centre
     return linalg.conjugate_gradients(
-        lambda x: A.adjoint(A.forward(x)) + ridge * x, A.adjoint(r), n_steps or 1000, stop_early=n_steps is None
+        lambda x: A.adjoint(A.forward(x)) + ridge * x, target, n_steps or 1000, stop_early=n_steps is None
     )[0]
 
 

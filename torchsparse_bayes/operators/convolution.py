@@ -62,12 +62,12 @@ class Convolution(Operator):
         return (*self.kernel.shape[: -len(self._dims)], math.prod(self._outputs), math.prod(self.signal_shape))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._filter(unflatten(x, self.signal_shape), self._response(), self._outputs)
+        return self._filter(unflatten(x, self.signal_shape), self.response(), self._outputs)
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return self._filter(unflatten(r, self._outputs), self._response().conj(), self.signal_shape)
+        return self._filter(unflatten(r, self._outputs), self.response().conj(), self.signal_shape)
 
-    def _response(self) -> Tensor:
+    def response(self) -> Tensor:
         """The kernel's spectrum, shifted so that the wanted outputs come first."""
 
         def build() -> Tensor:
@@ -90,7 +90,7 @@ class Convolution(Operator):
 
     @ability
     def norm(self) -> Tensor:
-        return self._response().abs().amax(self._dims) if self.mode == "circular" else super().norm()
+        return self.response().abs().amax(self._dims) if self.mode == "circular" else super().norm()
 
     @ability
     def column_norms(self) -> Tensor:
@@ -103,7 +103,7 @@ class Convolution(Operator):
         A, r, ridge = ridge_arguments(self, r, ridge)
         if A.mode != "circular":
             return Operator.ridge_solve(A, r, ridge)
-        response, power = A._response(), abs2(A._response())
+        response, power = A.response(), abs2(A.response())
         seen = power > (8 * eps(power)) ** 2 * power.amax(A._dims, keepdim=True)  # the rest is rounding
         gain = seen * response.conj() / nonzero(power + ridge[(..., *[None] * (len(A._dims) - 1))])
         return A._filter(unflatten(r, A.signal_shape), gain, A.signal_shape)

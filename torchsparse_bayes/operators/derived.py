@@ -5,7 +5,6 @@ import math
 from torch import Tensor
 
 from ..base import linalg
-from ..base.registry import register
 from ..base.tensors import nonzero
 from .base import (
     SMALL_ENTRIES,
@@ -21,6 +20,7 @@ from .base import (
     ridge_by_steps,
 )
 from .convolution import Convolution
+from .diagonal import weights
 from .views import cached, dtype_and_device, is_lasting, view_of
 
 
@@ -43,7 +43,7 @@ def scaled_columns(A: Operator, factors: Tensor) -> Operator:
     """The map with its columns multiplied by ``factors`` ``[..., N]``, for one call."""
     if holds_matrix(A):
         return around(dense(A).matrix * factors.unsqueeze(-2))
-    return view_of(Composed(A, _Diagonal(factors)), *dtype_and_device(A))
+    return view_of(Composed(A, weights(factors)), *dtype_and_device(A))
 
 
 def step_norm(A: Operator) -> Tensor:
@@ -63,16 +63,3 @@ def counted_ridge(A: Operator, r: Tensor, ridge: Tensor) -> Tensor:
     if iterates and math.prod(A.shape) > SMALL_ENTRIES and not (A.orthonormal_rows or A.orthonormal_columns):
         return ridge_by_steps(A, r, ridge, 20)
     return A.ridge_solve(r, ridge)
-
-
-@register(trusted=True)
-class _Diagonal(Operator):
-    def __init__(self, entries: Tensor) -> None:
-        super().__init__()
-        self.entries, self.shape = entries, (*entries.shape, entries.shape[-1])
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.entries * x
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        return self.entries.conj() * r

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_shape, require
-from ..base.tensors import as_tensor, eps, is_inexact, safe_sqrt
+from ..base.tensors import as_tensor, eps, is_inexact, real_dtype, safe_sqrt
 from .base import Operator, kept
 from .signal import unflatten
-from .views import ability
+from .views import ability, cached
+
+_SHORT = 512  # up to this side, an image's DCT is faster as a product with a matrix
 
 
 class _Subsampled(Operator):
@@ -107,8 +109,12 @@ class SubsampledDCT(_Subsampled):
     def _transform(self, x: Tensor, dim: int, inverse: bool) -> Tensor:
         if x.is_complex():
             return torch.complex(self._transform(x.real, dim, inverse), self._transform(x.imag, dim, inverse))
+        n = x.shape[dim]
+        if dim >= -2 and len(self.signal_shape) > 1 and n <= _SHORT and self.call_view is not None:
+            matrix = cached(self, f"cosines {n} {x.dtype}", lambda: cosine_matrix(n, x))
+            matrix = matrix.mT if inverse else matrix
+            return x @ matrix.mT if dim == -1 else matrix @ x
         x = x.movedim(dim, -1)
-        n = x.shape[-1]
         k = torch.arange(n, dtype=x.dtype, device=x.device)
         # The DCT is the real part of a zero-padded FFT, delayed by half a sample.
         delay = torch.polar(((1 + k.sign()) / n).sqrt(), -math.pi / (2 * n) * k)
@@ -125,6 +131,13 @@ class SubsampledDCT(_Subsampled):
         halves = weights * (1 + k.sign()) / (2 * n)
         waves = torch.fft.fft(torch.polar(halves, -math.pi / n * k)).real
         return (halves.sum(-1, keepdim=True) + waves).movedim(-1, dim)
+
+
+def cosine_matrix(n: int, reference: Tensor) -> Tensor:
+    """The orthonormal DCT-II ``[n, n]``, in the precision of ``reference``."""
+    k = torch.arange(n, device=reference.device)
+    angles = (k[:, None] * (2 * k + 1) % (4 * n)).to(real_dtype(reference.dtype)) * (math.pi / (2 * n))
+    return angles.cos() * ((1 + k.sign()).to(angles.dtype) / n).sqrt().unsqueeze(-1)
 
 
 def _row_indices(indices: Tensor, n: int) -> Tensor:

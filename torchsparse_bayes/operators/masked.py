@@ -7,6 +7,7 @@ from torch import Tensor
 from ..base.checks import check_range
 from ..base.tensors import as_tensor, real_dtype
 from .base import Operator, kept
+from .signal import flat_signal
 from .views import ability, dtype_and_device
 
 
@@ -37,7 +38,7 @@ class Masked(Operator):
         return (*self.mask.shape, self.mask.shape[-1])
 
     def forward(self, x: Tensor) -> Tensor:
-        return as_tensor(x, "The signal").where(self.mask, 0)
+        return flat_signal(x, "mask", self.mask).where(self.mask, 0)
 
     def adjoint(self, r: Tensor) -> Tensor:
         return self.forward(r)

@@ -1,0 +1,78 @@
+"""What a solver that only applies A can learn of it cheaply: exactly from its structure, or else by a probe."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..base.tensors import abs2, energy, real_dtype
+from .base import SMALL_ENTRIES, Composed, Operator, dense, holds_matrix, is_small, ridge_by_steps
+from .convolution import Convolution
+from .diagonal import Diagonal
+from .masked import Masked
+from .stack import Stack
+from .views import cached, dtype_and_device
+
+
+def signal_shape_of(A: Operator) -> tuple[int, ...] | None:
+    """The operator's ``signal_shape``. A product has that of its rightmost factor that has one for as many entries."""
+    inner = [A.right, A.left] if isinstance(A, Composed) else A.operators if isinstance(A, Stack) else []
+    shapes = [getattr(A, "signal_shape", None), *map(signal_shape_of, inner)]
+    return next((tuple(s) for s in shapes if isinstance(s, (tuple, list)) and math.prod(s) == A.shape[-1]), None)
+
+
+def scattered(size: int, A: Operator) -> Tensor:
+    """Fixed real numbers between -1 and 1 that pass for random ones. They take nothing from the random stream."""
+    dtype, device = dtype_and_device(A)
+    value = torch.arange(1, size + 1, device=device)
+    for _ in range(3):  # an integer hash
+        value = ((value >> 16) ^ value) * 0x45D9F3B & 0xFFFFFFFF
+    return (2 * (value >> 9) + 1).to(real_dtype(dtype)) / 2**23 - 1
+
+
+def live_rows(A: Operator) -> Tensor:
+    """``[..., M]``, whether a row is not zero, as that of a missing sample is."""
+
+    def build() -> Tensor:
+        dtype, device = dtype_and_device(A)
+        if A.orthonormal_rows:
+            return torch.ones(A.shape[-2], dtype=torch.bool, device=device)
+        # Two probes, since rounding can make an output of one exactly zero.
+        return (A.forward(_probes(A, 2).to(dtype)) != 0).any(0)
+
+    return cached(A, "live rows", build)
+
+
+def _probes(A: Operator, count: int) -> Tensor:
+    *batch, _, n = A.shape
+    return scattered(count * n, A).reshape(count, *[1] * len(batch), n).expand(count, *batch, n)
+
+
+def squared_entries(A: Operator) -> Tensor:
+    """``[..., 1]``, the trace of A^H A."""
+
+    def build() -> Tensor:
+        if A.orthonormal_rows or A.orthonormal_columns:
+            return A.norm().unsqueeze(-1) * min(A.shape[-2:])
+        if isinstance(A, (Convolution, Diagonal, Masked)):
+            return energy(A.column_norms())
+        if is_small(A):
+            return abs2(dense(A).matrix).sum((-2, -1)).unsqueeze(-1)
+        count = min(-(-(2**16) // A.shape[-1]), 16)
+        return energy(A.forward(_probes(A, count).sign().to(dtype_and_device(A)[0]))).mean(0)
+
+    return cached(A, "squared entries", build)
+
+
+def has_exact_ridge(A: Operator) -> bool:
+    """Whether ``ridge_solve`` is a formula or a factorisation, and not an iteration."""
+    if A.orthonormal_rows or A.orthonormal_columns or math.prod(A.shape) <= SMALL_ENTRIES or holds_matrix(A):
+        return True
+    if isinstance(A, Composed):
+        return has_exact_ridge(A.left) if A.right.orthonormal_rows else A.left.orthonormal_columns and has_exact_ridge(A.right)
+    return A.mode == "circular" if isinstance(A, Convolution) else type(A).ridge_solve is not Operator.ridge_solve
+
+
+def quick_ridge(A: Operator, r: Tensor, ridge: Tensor, n_steps: int) -> Tensor:
+    """``ridge_solve`` where that is exact, and else so many conjugate-gradient steps."""
+    return A.ridge_solve(r, ridge) if has_exact_ridge(A) else ridge_by_steps(A, r, ridge, n_steps)

@@ -1,0 +1,1 @@
+"""Solvers for whole images, which only apply A."""
