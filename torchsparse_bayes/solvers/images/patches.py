@@ -19,6 +19,8 @@ _LEVEL = 6.0  # the variance that the shrinkage assumes, over the noise's; the r
 _RELAXATION = 1.5
 _DOUBT = 4.0  # the posterior's variance, over the noise's times the mean gain
 _DECAY = 0.6  # the noise's variance keeps at least this share in a step
+_SETTLING = 10  # steps, after which it rises by only this share of what EM asks
+_RISE = 0.3
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,9 @@ class PatchSBL(ImageSolver):
 
         z, doubt = noisy - dual, state.noise * gain.reshape(level.shape) * (_DOUBT * layer.get("doubt"))
         noise = (seen.misfit(z) + seen.trace * doubt) / (seen.top * seen.count)
+        if not problem.plain and layer.index >= _SETTLING:
+            # On a texture the noise and the dual can chase each other for ever. Slow rises keep the fixed points.
+            noise = torch.minimum(noise, state.noise.lerp(noise, _RISE))
         least = torch.maximum(state.noise * (_DECAY * layer.get("decay")), self._least_noise(problem, seen))
         return Split(z, dual, torch.maximum(noise, least))
 

@@ -14,7 +14,7 @@ from ...operators.base import ridge_by_steps
 from ...operators.structure import has_exact_ridge
 from .base import CG_STEPS, ImageSolver
 
-_STRIDE = 0.05  # of the image's contrast, which the penalty moves a pixel by in a step
+_STRIDE = 0.035  # of the image's contrast, which the penalty moves a pixel by in a step
 _RELAXATION = 1.8
 
 
