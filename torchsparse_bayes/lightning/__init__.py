@@ -1,6 +1,7 @@
 """Training unrolled solvers with Lightning, and comparing them with classical ones."""
 
 from .data.arrays import ArrayData, DatasetData
+from .data.images import ImageData
 from .data.ofdm import OFDMData
 from .data.patches import PatchData
 from .data.sinusoids import SinusoidData
@@ -13,6 +14,7 @@ from .rivals import baselines
 __all__ = [
     "ArrayData",
     "DatasetData",
+    "ImageData",
     "OFDMData",
     "PatchData",
     "PredictionWriter",

@@ -24,7 +24,7 @@ from ..core.unrolled import Unrolled
 from ..operators.views import dtype_and_device
 from .data.base import InverseData
 from .module import check_same_map
-from .trial import Trial
+from .trial import Trial, joint_score
 
 # The heading of each figure in the table, and its label on an axis.
 _FIGURES = {
@@ -95,7 +95,7 @@ class Report:
             trained = [name for name, row in rows.items() if row["trained"]]
             figures["error_by_time.png"] = plot.error_by_time(points, starred=trained, label=label)
         if self.pictures:
-            figures["reconstructions.png"] = plot.images(self.pictures)
+            figures["reconstructions.png"] = plot.images(self.pictures, columns=3 if len(self.pictures) in (5, 6) else 4)
         return figures
 
 
@@ -114,39 +114,41 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
     if not isinstance(solvers, Mapping):
         raise TypeError(f'solvers must map names to solvers, as in {{"lasso": tsb.Lasso(0.1)}}; got {solvers!r}.')
     device = device_of(data, device)
-    trial, first = data.trial("test", None, device), data.trial("test", 2, device)
-    x, report = trial.x, Report(metric=trial.metric)
+    trials = data.trials("test", device)
+    x, report = trials[0].x, Report(metric=trials[0].metric)
     truth = None if x is None else data.as_picture(x.cpu())
     if truth is not None:
         report.pictures["truth"] = truth
+    if (measurement := data.measurement_picture()) is not None:
+        report.pictures["measurement"] = measurement
     for name, given in tqdm(solvers.items(), "Comparing", disable=not progress):
         if not (isinstance(given, nn.Module) and hasattr(given, "solve")):
             raise TypeError(f"solvers[{name!r}] must be a solver or a net, got a {type(given).__name__}.")
         if isinstance(given, Bound):
             check_same_map(given, data.A)
         solver = on_device(given, device)
-        # The first call must fill the caches of the very operator that is timed.
-        replace(first, A=trial.A).run(solver)
-        solution, seconds = _timed(trial, solver, device)
+        solutions, times = zip(*(_timed(trial, solver, device) for trial in trials), strict=True)
+        estimates, seconds = [solution.x for solution in solutions], sum(times) / sum(len(t.y) for t in trials)
         report.rows.append(
             {
                 "method": name,
                 # A net's parameters are offsets that start at zero.
                 "trained": any(bool(parameter.any()) for parameter in solver.parameters()),
                 "nmse_db": math.nan,
-                "psnr_db": math.nan if x is None else float(metrics.psnr_db(solution.x, x, peak=data.peak_value())),
-                trial.metric: trial.score(solution.x),
-                "seconds_per_signal": seconds / len(trial.y),
+                "psnr_db": math.nan if x is None else data.test_psnr(estimates),
+                report.metric: joint_score(trials, estimates),
+                "seconds_per_signal": seconds,
                 "parameters": sum(parameter.numel() for parameter in solver.parameters()),
-                "backend": solution.backend,
-                "fell_short": int((solution.status > Status.COMPLETED).sum()),
+                "backend": solutions[0].backend,
+                "fell_short": sum(int((solution.status > Status.COMPLETED).sum()) for solution in solutions),
             }
         )
         if isinstance(solver.solver if isinstance(solver, Bound) else solver, Unrolled):
-            layers: Any = trial.run(solver, iterates=True).iterates
-            report.by_layer[name] = [trial.score(layer) for layer in layers]
-        if truth is not None and (picture := data.as_picture(solution.x.cpu())) is not None:
-            report.pictures[f"{name}: {float(metrics.psnr_db(picture, truth)):.1f} dB"] = picture
+            layers: Any = [trial.run(solver, iterates=True).iterates for trial in trials]
+            report.by_layer[name] = [joint_score(trials, layer) for layer in zip(*layers, strict=True)]
+        if truth is not None and (picture := data.as_picture(estimates[0].cpu())) is not None:
+            timing = "" if measurement is None else f", {seconds:.2f} s"
+            report.pictures[f"{name}: {float(metrics.psnr_db(picture, truth)):.1f} dB{timing}"] = picture
     return report
 
 
@@ -164,6 +166,8 @@ def on_device(solver: Any, device: torch.device) -> Any:
 
 def _timed(trial: Trial, solver: Any, device: torch.device) -> tuple[Solution, float]:
     """Run, and run again if that needed a kernel that was not ready, as a restart of a few problems can."""
+    # A first small call fills the operator's caches.
+    replace(trial, y=trial.y[:2], x=None if trial.x is None else trial.x[:2]).run(solver)
     for _ in range(2):
         with event.install_recorder("numba:compiler_lock") as compiling:
             begin = _now(device)

@@ -15,12 +15,15 @@ from ..solvers.classical.oracle import SupportOracle
 from ..solvers.classical.proximal_gradient import ProximalGradient
 from ..solvers.classical.vamp import VAMP
 from ..solvers.gist.gist import GIST
+from ..solvers.images.patches import PatchSBL
+from ..solvers.images.variation import TotalVariation
 from ..solvers.mapmm.mapmm import MAPMM
 from ..solvers.reweighted.iaa import IAA
 from ..solvers.reweighted.slim import SLIM
 from ..solvers.sbl.em import EMSBL
 from ..solvers.sbl.fast import FastSBL
 from .data.base import InverseData
+from .data.images import ImageData
 from .report import device_of
 from .trial import Trial
 from .tuning import best_of, changed, error_of, search
@@ -28,6 +31,7 @@ from .tuning import best_of, changed, error_of, search
 _TUNING_SIZE = 256
 _MOST_DENSE = 2**24  # entries of A, above which only solvers that apply it are run
 _MOST_TRIES = 60
+_TV_WEIGHT = 0.003  # where the search starts, for pictures from 0 to 1 and an A of norm one
 _PENALTY = ("lam", "ridge")
 _MODEL = (*_PENALTY, "noise_std", "relaxation", "concentration", "rate", "prob", "std", "scale", "gamma")
 _SETTLED: dict[str, Any] = {"tol": 1e-4, "max_iter": 300}
@@ -37,6 +41,8 @@ def baselines(
     data: InverseData, solver: Solver | None = None, n_layers: int | None = None, *, device: Any = None
 ) -> dict[str, Solver]:
     """Return the classical solvers that suit ``data``, by name and tuned on its validation set, for :func:`compare`.
+
+    For an ``ImageData`` they are total variation and the fixed ``PatchSBL``.
 
     Args:
         solver: Adds its family's baselines, and itself run to convergence.
@@ -49,6 +55,8 @@ def baselines(
     ['support oracle', 'Lasso, fixed, 4 steps', 'Lasso, fixed']
     """
     trial = data.trial("validation", _TUNING_SIZE, device_of(data, device))
+    if isinstance(data, ImageData):
+        return _for_images(trial, solver)
     found = {} if trial.metric == "peak_db" else _classical(data, trial, solver)
     if solver is None:
         return found
@@ -80,6 +88,13 @@ def lmmse(data: InverseData) -> Solver:
     """The best linear estimate, from the training signals' mean and full covariance."""
     x = data.training_sample[1]
     return LMMSE(noise_std=data.noise_level(), mean=x.mean(0), covariance=torch.cov(x.T).reshape(len(x.T), -1))
+
+
+def _for_images(trial: Trial, solver: Solver | None) -> dict[str, Solver]:
+    lam = _TV_WEIGHT * float(trial.A.norm()) ** 2
+    rough = search(TotalVariation(lam, tol=0.02), trial, _PENALTY, _MOST_TRIES // 6, (2.0, 2.0**0.5))
+    found: dict[str, Solver] = {"TV": changed(rough, tol=None), "PatchSBL, fixed": PatchSBL()}
+    return found if solver is None else found | {f"{type(solver).__name__}, fixed": solver}
 
 
 def _classical(data: InverseData, trial: Trial, solver: Solver | None) -> dict[str, Solver]:

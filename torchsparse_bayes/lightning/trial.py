@@ -1,7 +1,7 @@
 """Problems to solve, with the figure that scores the answers. Losses, tuning and reports all use these."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,8 +56,14 @@ class Trial:
             solver.train(was_training)
 
     def score(self, estimate: Tensor) -> float:
-        with torch.no_grad():
-            return float(figure(self.metric, self.sums(estimate)))
+        return joint_score([self], [estimate])
+
+
+def joint_score(trials: Sequence[Trial], estimates: Sequence[Tensor]) -> float:
+    """The figure of several trials of one metric, as if they were one."""
+    with torch.no_grad():
+        sums = torch.stack([trial.sums(estimate) for trial, estimate in zip(trials, estimates, strict=True)])
+    return float(figure(trials[0].metric, sums.sum(0)))
 
 
 def figure(metric: str, sums: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from ..core import Solver
 from .report import on_device
 from .trial import Trial
 
+_FACTORS = (4.0, 2.0, 2.0**0.5, 2.0**0.25)
+
 
 def error_of(solver: Solver, trial: Trial) -> float:
     error = trial.score(trial.run(on_device(solver, trial.y.device)).x)
@@ -29,11 +31,11 @@ def best_of(candidates: Iterable[Solver], trial: Trial) -> Solver:
     return tried[best][1]
 
 
-def search(solver: Solver, trial: Trial, names: tuple[str, ...], tries: int) -> Solver:
+def search(solver: Solver, trial: Trial, names: tuple[str, ...], tries: int, factors: tuple[float, ...] = _FACTORS) -> Solver:
     """Scale one of the solver's numbers at a time for as long as that helps, by ever smaller factors."""
     moves = list(_moves(solver, names))
     least = error_of(solver, trial) if moves else 0.0
-    for factor in (4.0, 2.0, 2.0**0.5, 2.0**0.25):
+    for factor in factors:
         for move in moves:
             for direction in (factor, 1 / factor):
                 before = solver

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorData
 from ...base.checks import check_count, require
 from ...base.part import tensors_of
 from ...base.tensors import abs2, promoted, working_dtype
+from ...metrics import psnr_db
 from ...operators import Dense, Operator
 from ...operators.views import dtype_and_device
 from ...priors import BernoulliGaussian, GaussianMixture, Prior
@@ -156,6 +157,18 @@ class InverseData(LightningDataModule):
     def as_picture(self, x: Tensor) -> Tensor | None:
         """An image made of the test signals ``x``, if they are pictures."""
         return None
+
+    def measurement_picture(self) -> Tensor | None:
+        """What the measurement of :meth:`as_picture`'s image looks like, if that is worth showing."""
+        return None
+
+    def test_psnr(self, estimates: list[Tensor]) -> float:
+        """The PSNR of the answers to the test set's :meth:`trials`."""
+        return float(psnr_db(estimates[0], self.test_set[1].to(estimates[0].device), peak=self.peak_value()))
+
+    def trials(self, split: Split, device: torch.device) -> list[Trial]:
+        """The whole validation or test set, in as many trials as it has operators."""
+        return [self.trial(split, None, device)]
 
     def trial(self, split: Split, count: int | None, device: torch.device) -> Trial:
         """The first ``count`` problems of the validation or the test set on ``device``, and how to score them."""
