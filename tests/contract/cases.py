@@ -27,6 +27,7 @@ class Case:
     has_units: bool = False  # whether the model itself changes with the units
     differentiable: bool = True
     random: bool = False
+    images: bool = False  # whether it fills in a coefficient from its neighbours
     accuracy: float = 0.15  # the relative error that it reaches on the test problem
     agreement: float = 1e-5  # the relative distance between two routes to the answer, in double precision
     finest: float = 1e-13  # the tol that it can reach in double precision, for finite differences

@@ -47,7 +47,7 @@ def test_a_zero_row_gives_zero_and_finite_gradients(case, make):
         assert A.grad.isfinite().all()
 
 
-@forms(random=False)
+@forms(random=False, images=False)
 def test_a_zero_column_changes_nothing(case, make):
     y, A, x = sparse(n=29)
     solver, pad = make(), torch.nn.functional.pad

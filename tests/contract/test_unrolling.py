@@ -29,7 +29,7 @@ def test_an_exact_net_starts_as_the_solver(case, warm):
 def test_every_parameter_gets_a_gradient(case, tied):
     y, A, x = sparse((16,), dtype=torch.float32)
     net = case.build(1.0).unroll(4, tied=tied)
-    solution = net.solve(y, A, iterates=True)
+    solution = net.solve(y, A, iterates=True, **{"signal_shape": (5, 6)} if case.images else {})
     assert solution.iterates.requires_grad
     (solution.x - x).square().sum().backward()
     assert list(net.parameters())
