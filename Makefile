@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test lint docs reproduce bench
 
 demo: $(VENV)/.examples
-	$(BIN)/tsb-train
+	$(BIN)/tsb-train --config images
 
 test: lint docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --quiet

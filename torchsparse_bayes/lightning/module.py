@@ -8,7 +8,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from ..base.checks import check_choice, require
+from ..base.checks import check_choice, check_count, require
 from ..base.tensors import abs2
 from ..core import Layer
 from ..core.bound import Bound
@@ -19,8 +19,9 @@ from ..solvers.ccm.ccm import CCM
 from .data.base import stream
 from .trial import Trial, figure, held_out_trial, peak_trial, truth_trial
 
-_LOSSES = ("supervised", "all_layers", "objective", "held_out", "peak")
+_LOSSES = ("supervised", "all_layers", "objective", "held_out", "peak", "psnr")
 _SCHEDULES = ("end_to_end", "layer_by_layer")
+_GOOD_ENOUGH = 1e-4  # a mean squared error, 40 dB, beyond which a picture counts for ever less
 _LIKELIHOOD_WEIGHT = 10.0  # per coefficient; enough to outweigh the noise in the error's gradient
 
 
@@ -31,14 +32,16 @@ def _log(error: Tensor) -> Tensor:
 class UnrolledModule(LightningModule):
     """Train ``net`` by Adam with a cosine decay and gradients clipped at norm 1.
 
-    A batch is ``(y [B, M], x [B, N])``, or y alone where there is no ground truth. A loss or gradient that is not
+    A batch is ``(y [B, M], x [B, N])``, or y alone where there is no ground truth; ``(y, x, A)`` brings its
+    own operator. A loss or gradient that is not
     finite raises ``FloatingPointError`` before it reaches the weights.
 
     Args:
         net: What ``solver.unroll`` returned, or a learned baseline such as ``ALISTA``.
         A: A matrix or an operator. An ``nn.Parameter`` is trained too. A net that is bound to its A needs none.
         loss: "supervised" is the logarithm of the last layer's mean squared error, and "all_layers" its mean over
-            the layers; or give a function of the estimate and x. The others need no x. "objective" is the solver's
+            the layers; "psnr" is the mean of each signal's own logarithm, for pictures from 0 to 1;
+            or give a function of the estimate and x. The others need no x. "objective" is the solver's
             own. "held_out" hides random rows from the net, and scores its prediction of them. "peak" is the peak in dB
             once ``A x = y`` is restored, for an A with orthonormal rows.
         lr: The first learning rate.
@@ -47,6 +50,7 @@ class UnrolledModule(LightningModule):
         held_out: The share of the rows that the loss of that name hides.
         fit_prior: Whether the loss also has the likelihood of x under the prior that the net learns. The error alone
             barely moves a wrong prior, since the layers' thresholds make up for most of it.
+        warm_up: Steps over which the rate first rises to ``lr``.
 
     >>> import lightning, torchsparse_bayes as tsb
     >>> data = tsb.lightning.SyntheticData(shape=(20, 40), snr_db=30, n_test=8)
@@ -64,6 +68,7 @@ class UnrolledModule(LightningModule):
         schedule: Literal["end_to_end", "layer_by_layer"] = "end_to_end",
         held_out: float = 0.1,
         fit_prior: bool = False,
+        warm_up: int = 0,
     ) -> None:
         super().__init__()
         if not callable(loss):
@@ -72,7 +77,7 @@ class UnrolledModule(LightningModule):
         require(0 < lr < math.inf, "lr", lr, "positive")
         require(0 < held_out < 1, "held_out", held_out, "a share between 0 and 1")
         self.loss, self.lr, self.schedule, self.held_out = loss, lr, schedule, held_out
-        self.fit_prior = fit_prior
+        self.fit_prior, self.warm_up = fit_prior, check_count("warm_up", warm_up, 0)
         self._came_bound = isinstance(net, Bound)
         if isinstance(net, Bound):
             check_same_map(net, A)
@@ -107,9 +112,15 @@ class UnrolledModule(LightningModule):
     def forward(self, y: Tensor) -> Tensor:
         return self.layer(y)
 
+    def _layer_for(self, batch: Any) -> Bound:
+        return self.layer if (A := _own_operator(batch)) is None else Bound(self.layer.solver, A)
+
+    def _answer(self, batch: Any) -> Tensor:
+        return (self if _own_operator(batch) is None else self._layer_for(batch))(_unpack(batch)[0])
+
     def trial(self, batch: Any, number: int, hide: bool) -> Trial:
         y, x = _unpack(batch)
-        A = self.layer.A if isinstance(self.layer.A, Operator) else around(self.layer.A)
+        A = _own_operator(batch) or (self.layer.A if isinstance(self.layer.A, Operator) else around(self.layer.A))
         if self.loss == "peak":
             return peak_trial(y, A)
         if hide or x is None:
@@ -148,7 +159,7 @@ class UnrolledModule(LightningModule):
     def _loss(self, batch: Any) -> Tensor:
         (y, x), depth = _unpack(batch), self._depth()
         if self.loss == "objective":
-            solution: Any = self.layer.solve(y, history=depth > 0)
+            solution: Any = self._layer_for(batch).solve(y, history=depth > 0)
             if solution.objective is None:
                 raise ValueError("loss='objective' needs a solver that has one, and this has none; use 'held_out'.")
             return (solution.history[depth - 1] if depth else solution.objective).mean()
@@ -160,13 +171,15 @@ class UnrolledModule(LightningModule):
             layers = self.layer.solver.solve(trial.y, trial.A, iterates=True).iterates[: depth or None]
             estimate = layers[-1]
         else:
-            estimate = self.layer.solver(trial.y, trial.A) if self.loss == "held_out" else self(y)
+            estimate = self.layer.solver(trial.y, trial.A) if self.loss == "held_out" else self._answer(batch)
         if callable(self.loss):
             return self.loss(estimate, x)
         if self.loss == "all_layers":
             return _log(abs2(layers - x).flatten(1).mean(1)).mean()
         if self.loss == "supervised":
             return _log(abs2(estimate - x).mean())
+        if self.loss == "psnr":
+            return (abs2(estimate - x).mean(-1) + _GOOD_ENOUGH).log().mean()
         sums = trial.sums(estimate)
         return figure("peak_db", sums) if self.loss == "peak" else _log(sums[0] / y[..., 0].numel())
 
@@ -188,7 +201,7 @@ class UnrolledModule(LightningModule):
     def validation_step(self, batch: Any, index: int) -> None:
         trial = self.trial(batch, index, hide=False)
         self._metric = trial.metric
-        self._sums += trial.sums(self.layer.solver(trial.y, trial.A) if trial.x is None else self(trial.y))
+        self._sums += trial.sums(self.layer.solver(trial.y, trial.A) if trial.x is None else self._answer(batch))
 
     def on_validation_epoch_start(self) -> None:
         self._sums, self._metric = torch.zeros(2, device=self.device), "nmse_db"
@@ -202,7 +215,7 @@ class UnrolledModule(LightningModule):
     on_test_epoch_end = on_validation_epoch_end
 
     def predict_step(self, batch: Any, index: int) -> Tensor:
-        return self(_unpack(batch)[0])
+        return self._answer(batch)
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
@@ -211,12 +224,21 @@ class UnrolledModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), lr=self.lr)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self._steps())
+        steps, rising = self._steps(), self.warm_up
+        decay: Any = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        if rising:
+            decay = torch.optim.lr_scheduler.LambdaLR(
+                optimizer, lambda step: min((step + 1) / rising, 1) * (1 + math.cos(math.pi * step / steps)) / 2
+            )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
 
 def _unpack(batch: Any) -> tuple[Tensor, Any]:
     return (batch, None) if isinstance(batch, Tensor) else (batch[0], batch[1] if len(batch) > 1 else None)
+
+
+def _own_operator(batch: Any) -> Operator | None:
+    return batch[2] if not isinstance(batch, Tensor) and len(batch) > 2 and isinstance(batch[2], Operator) else None
 
 
 def check_same_map(net: Bound, A: Any) -> None:

@@ -12,14 +12,17 @@ from ..core import Solver
 from ..operators.base import dense
 from ..penalties import Group, Penalty
 from ..solvers.ccm.ccm import CCM
+from ..solvers.images.patches import PatchSBL
 from ..solvers.learned.alista import ALISTA
 from ..solvers.learned.lista import LISTA, LISTACPSS
 from ..solvers.sbl.em import EMSBL
 from .data.base import InverseData
+from .data.images import ImageData
 from .module import UnrolledModule
 
 Baseline = Literal["LISTA", "LISTACPSS", "ALISTA"]
 
+_BLUR_RIDGE = 0.1  # of the fixed solver's, with which a blur takes many more steps than a net has
 _LEARNED = {"LISTA": LISTA, "LISTACPSS": LISTACPSS, "ALISTA": ALISTA}
 
 
@@ -28,10 +31,11 @@ class Recipe(UnrolledModule):
 
     Args:
         data: The data module.
-        solver: The solver to unroll. None means CCM, with a prior and a noise level taken from the training data.
+        solver: The solver to unroll. None means CCM, with a prior and a noise level taken from the training data;
+            or for whole images, PatchSBL.
         n_layers: The depth of the net.
         learn: What the layers learn; see ``Solver.unroll``.
-        loss: What training minimises: supervised, all_layers, objective, held_out or peak.
+        loss: What training minimises: supervised, all_layers, objective, psnr, held_out or peak.
         lr: The first learning rate.
         schedule: Whether the depth of the loss grows during the first half of the steps.
         held_out: The share of the rows that the loss of that name hides.
@@ -40,6 +44,7 @@ class Recipe(UnrolledModule):
         init: Whether the net starts as the solver's own steps, or as the form that trains best.
         grouped: Whether the solver's penalty acts on the groups of A, such as each frequency's cosine and sine.
         baseline: A learned baseline to train in place of an unrolled solver.
+        warm_up: Steps over which the rate first rises.
     """
 
     def __init__(
@@ -57,6 +62,7 @@ class Recipe(UnrolledModule):
         init: Literal["auto", "exact"] = "auto",
         grouped: bool = False,
         baseline: Baseline | None = None,
+        warm_up: int = 0,
     ) -> None:
         if not isinstance(data, InverseData):
             raise ValueError("The recipe needs a data section, such as data: {class_path: SyntheticData}.")
@@ -71,7 +77,9 @@ class Recipe(UnrolledModule):
             shape = data.shape_of_signal or data.A.shape[-1]
             net = solver.unroll(n_layers, learn=learn, tied=tied, init=init, A=data.A, signal_shape=shape)
             name = f"unrolled {type(solver).__name__}"
-        super().__init__(net, data.A, loss=loss, lr=lr, schedule=schedule, held_out=held_out, fit_prior=fit_prior)
+            if isinstance(solver, PatchSBL) and init == "auto" and getattr(data, "task", None) == "blur":
+                net.get_buffer("initial_ridge").mul_(_BLUR_RIDGE)
+        super().__init__(net, data.A, loss=loss, lr=lr, schedule=schedule, held_out=held_out, fit_prior=fit_prior, warm_up=warm_up)
         # In a dictionary, these stay out of the optimiser and the checkpoint.
         self.rivals: dict[str, Any] = {} if solver is None else {f"{type(solver).__name__}, fixed": solver}
         self.rivals[f"{name}, untrained"] = copy.deepcopy(net)
@@ -114,6 +122,8 @@ class Rival:
 
 
 def _default_solver(data: InverseData) -> Solver:
+    if isinstance(data, ImageData):
+        return PatchSBL()
     if not data.has_truth:
         return CCM(tol=1e-4, max_iter=300)
     return CCM(data.fitted_prior(), noise_std=data.noise_level(), tol=1e-4, max_iter=300)

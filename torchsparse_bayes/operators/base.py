@@ -331,7 +331,8 @@ def check_size(A: Operator, user: str, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_ENTRIES:
         raise ValueError(
             f"{user} needs A as a matrix, but this {type(A).__name__} has shape {list(A.shape)}, too large "
-            "to build. Use a solver that only applies A, such as EMSBL, Lasso, ProximalGradient, ADMM or OMP."
+            "to build. Use a solver that only applies A: EMSBL or VAMP, which are Bayesian too; Lasso, "
+            "ProximalGradient, ADMM or OMP; or for an image, PatchSBL or TotalVariation."
         )
 
 

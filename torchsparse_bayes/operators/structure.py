@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.tensors import abs2, energy, real_dtype
+from ..base.tensors import abs2, energy, inner, real_dtype
 from .base import SMALL_ENTRIES, Composed, Operator, dense, holds_matrix, is_small, ridge_by_steps
 from .convolution import Convolution
 from .diagonal import Diagonal
@@ -73,6 +73,23 @@ def has_exact_ridge(A: Operator) -> bool:
     return A.mode == "circular" if isinstance(A, Convolution) else type(A).ridge_solve is not Operator.ridge_solve
 
 
-def quick_ridge(A: Operator, r: Tensor, ridge: Tensor, n_steps: int) -> Tensor:
-    """``ridge_solve`` where that is exact, and else so many conjugate-gradient steps."""
+def ridge_trace(A: Operator, ridge: Tensor, n_steps: int | None) -> Tensor:
+    """``[..., 1]``, the trace of ``(A^H A + ridge)^-1 A^H A``: how many directions a ridge solve fits."""
+    if A.orthonormal_rows or A.orthonormal_columns:
+        return min(A.shape[-2:]) / (1 + ridge)
+    if isinstance(A, Composed) and (A.right.orthonormal_rows or A.left.orthonormal_columns):
+        return ridge_trace(A.left if A.right.orthonormal_rows else A.right, ridge, n_steps)
+    if isinstance(A, Convolution) and A.mode == "circular":
+        squares = abs2(A.response()).flatten(-len(A.signal_shape))
+        return (squares / (squares + ridge)).sum(-1, keepdim=True)
+    # On the shorter side, where the matrix is nearer to a multiple of the identity and a probe errs less.
+    (m, n), dtype = A.shape[-2:], dtype_and_device(A)[0]
+    signs = scattered(min(m, n), A).sign().to(dtype).expand(*ridge.shape[:-1], -1)
+    if m <= n:
+        return inner(signs, A.forward(quick_ridge(A, signs, ridge, n_steps)))
+    return inner(signs, quick_ridge(A, A.forward(signs), ridge, n_steps))
+
+
+def quick_ridge(A: Operator, r: Tensor, ridge: Tensor, n_steps: int | None) -> Tensor:
+    """``ridge_solve`` where that is exact, and else so many conjugate-gradient steps; None takes all that it needs."""
     return A.ridge_solve(r, ridge) if has_exact_ridge(A) else ridge_by_steps(A, r, ridge, n_steps)

@@ -1,18 +1,22 @@
 """Vector approximate message passing."""
 
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from ...base.checks import require
-from ...base.tensors import Value, energy, nonzero, norm
+from ...base.part import altered
+from ...base.tensors import Value, abs2, energy, nonzero, norm, safe_sqrt
 from ...core import Knob, Layer, Options, Plan, Problem, Solver, State, attach, prior_knobs
-from ...operators.derived import n_live, squared_singular_values, unit_columns
-from ...priors import Prior
+from ...priors import BernoulliGaussian, Prior
 from ...priors.base import check_posterior, moments_of
 from ..noise import floored_noise
+from .vamp_linear import Linear, linear_stage, measured_rows
+
+_TEMPLATE = BernoulliGaussian(0.5)
+_FIRST_NOISE = 0.1  # of y's root mean square
+_EM_STEPS = 3  # for the prior, in each step
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,9 @@ class Messages(State):
     variance: Tensor
     guess: Tensor  # what the prior tells the linear stage
     doubt: Tensor  # the variance of that on unit columns, [..., 1]
+    level: Tensor | None = None  # the noise's deviation, if it is learned
+    prob: Tensor | None = None  # of a learned prior,
+    std: Tensor | None = None  # on unit columns
 
 
 class VAMP(Solver):
@@ -27,95 +34,145 @@ class VAMP(Solver):
 
     It minimises no objective. It is accurate for large matrices with random singular vectors, whatever their
     condition, and may fail to settle on small or coherent ones. y is ``[..., M]`` and x ``[..., N]``, real or complex.
-    The measure is the change of x on unit columns, over ``|y|``. Extra: ``variance`` ``[..., N]``.
-    Unrolled, it learns each layer's noise level ("threshold") and gain, and on request the prior.
+    A large operator is only applied; its columns should then have like norms. The measure is the change of x on unit
+    columns, over ``|y|``. Extras: ``variance`` ``[..., N]`` and ``noise_std``.
+    Unrolled, it learns each layer's noise level ("threshold") and gain, and on request a given prior.
+
+    Args:
+        prior: None learns a Bernoulli-Gaussian for each problem, by EM (Fletcher and Schniter).
+        noise_std: None learns it likewise.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.VAMP(tsb.priors.Gaussian(), noise_std=1.0)(torch.tensor([3.0, 0.5]), torch.eye(2))
     tensor([1.5000, 0.2500])
     """
 
-    noise_std: Tensor
-    needs_matrix = True
+    noise_std: Tensor | None
     default_tol = (1e-5, 1e-9)
 
-    def __init__(self, prior: Prior, *, noise_std: Value, **options: Unpack[Options]) -> None:
+    def __init__(self, prior: Prior | None = None, *, noise_std: Value | None = None, **options: Unpack[Options]) -> None:
         super().__init__(**options)
-        require(noise_std is not None, "noise_std", noise_std, "given: VAMP cannot estimate it, but CCM can")
         self.prior = prior
-        self.declare("noise_std", noise_std, "nonnegative", per="problem", required=True)
+        self.declare("noise_std", noise_std, "nonnegative", per="problem")
         self.check_parts()
 
     def check_parts(self) -> None:
-        check_posterior(self.prior, "VAMP")
+        if self.prior is not None:
+            check_posterior(self.prior, "VAMP")
+
+    def _linear(self, problem: Problem) -> Linear:
+        return linear_stage(problem, self.prior is not None and self.noise_std is not None)
 
     def check(self, problem: Problem) -> None:
-        norms = problem.A.column_norms()
+        if self.prior is None:
+            return
         self.prior.check_problem(problem.y, problem.A.shape[-1], problem.validate)
-        if problem.validate:
-            self.prior.check_noise(self.noise_std / nonzero(norms))
+        if problem.validate and self.noise_std is not None:
+            self.prior.check_noise(self.noise_std / nonzero(self._linear(problem).norms))
 
     def start(self, problem: Problem) -> Messages:
-        mean, variance = moments_of(self.prior, problem.y)
+        linear, level, prob, std = self._linear(problem), None, None, None
+        if self.noise_std is None:
+            level = _FIRST_NOISE * _size(problem, linear) / measured_rows(linear)[1].sqrt()
+        if self.prior is None:
+            usual = _usual_count(linear)
+            prob, std = (usual / linear.live).expand_as(problem.y_norm), _size(problem, linear) / usual.sqrt()
+        prior = _learned(linear, prob, std) if self.prior is None else self.prior
+        mean, variance = moments_of(prior, problem.y)
         x = problem.initial() + (mean if problem.x0 is None else 0)
         variance = variance + torch.zeros_like(x.real)
-        noise = floored_noise(problem, self.noise_std).square()
-        doubt = _mean_variance(problem, variance) if problem.x0 is None else self._misfit(problem, x, noise)
-        return Messages(x, variance, x, torch.maximum(doubt, 1e-6 * noise))
-
-    def _misfit(self, problem: Problem, guess: Tensor, noise: Tensor) -> Tensor:
-        """The variance of ``guess`` that its residual shows."""
-        live = nonzero(n_live(problem.A))
-        return (energy(problem.residual(guess)) - problem.y.shape[-1] * noise).relu() / live
+        noise = floored_noise(problem, self.noise_std if level is None else level).square()
+        doubt = _mean_variance(linear, variance) if problem.x0 is None else _misfit(problem, linear, x, noise)
+        return Messages(x, variance, x, torch.maximum(doubt, 1e-6 * noise), level, prob, std)
 
     def step(self, problem: Problem, state: Messages, layer: Layer) -> Messages:
         # Damping grows with the count, so that problems which circle come to rest.
         return self._pass(problem, state, layer, 1.0 if problem.plain else max(0.95 - layer.index / 100, 0.3))
 
     def _pass(self, problem: Problem, state: Messages, layer: Layer, fresh: float) -> Messages:
-        A, prior = problem.A, layer.prior(self.prior, problem.y)
-        norms, unit = A.column_norms(), unit_columns(A)
-        noise, live = floored_noise(problem, self.noise_std).square(), nonzero(n_live(A))
+        linear, level, prob, std = self._linear(problem), state.level, state.prob, state.std
+        norms = linear.norms
+        noise = floored_noise(problem, self.noise_std if level is None else level).square()
 
-        ridge, squares = noise / state.doubt, squared_singular_values(unit)
-        seen = (squares / (squares + ridge)).sum(-1, keepdim=True)
-        # live - seen, without the cancellation; the directions that A misses count in full.
-        unseen = (live - (squares > 0).sum(-1, keepdim=True)).relu()
-        unseen = unseen + ((squares > 0) * ridge / (squares + ridge)).sum(-1, keepdim=True)
-        correction = unit.ridge_solve(problem.residual(state.guess), ridge) * (layer.step * live / nonzero(seen))
+        move, seen, unseen = linear.fit(problem.y - linear.A.forward(state.guess), noise / state.doubt)
+        correction = move * (layer.step * linear.live / nonzero(seen))
         t, spread = state.guess + correction / nonzero(norms), state.doubt * nonzero(unseen) / nonzero(seen)
+        if level is not None:
+            level = _next_level(problem, linear, state.guess + move / nonzero(norms), seen, noise)
 
         spread = spread * layer.threshold**2
-        x, variance = prior.posterior(t, spread.sqrt() / nonzero(norms))
-        slope = (_mean_variance(problem, variance) / spread).clamp(1e-6, 0.999)
+        deviation = spread.sqrt() / nonzero(norms)
+        for _ in range(_EM_STEPS if self.prior is None else 0):
+            prob, std = _next_prior(problem, linear, _learned(linear, prob, std), t, deviation)
+        prior = _learned(linear, prob, std) if self.prior is None else layer.prior(self.prior, problem.y)
+        x, variance = prior.posterior(t, deviation)
+        slope = (_mean_variance(linear, variance) / spread).clamp(1e-6, 0.999)
         guess = (x - slope * t) / (1 - slope)
         doubt = spread * slope / (1 - slope)
         if problem.plain:  # the residual's estimate steadies a few undamped steps, but it would move the fixed point
-            doubt = (doubt + self._misfit(problem, guess, noise)) / 2
+            doubt = (doubt + _misfit(problem, linear, guess, noise)) / 2
         mean, prior_variance = moments_of(prior, problem.y)
         return Messages(
             torch.where(norms > 0, x, mean.to(x.dtype)),
             torch.where(norms > 0, variance, prior_variance),
             state.guess + fresh * (guess - state.guess),
             torch.maximum(state.doubt + fresh * (doubt - state.doubt) if fresh < 1 else doubt, 1e-6 * noise),
+            level,
+            prob,
+            std,
         )
 
     def measure(self, problem: Problem, state: Messages, previous: Messages) -> Tensor:
-        norms = problem.A.column_norms()
-        return norm((state.x - previous.x) * norms) / problem.y_norm
+        return norm((state.x - previous.x) * self._linear(problem).norms) / problem.y_norm
 
     def extras(self, problem: Problem, state: Messages) -> dict[str, Tensor]:
-        return {"variance": state.variance}
+        level: Any = self.noise_std if state.level is None else state.level * (energy(problem.y) > 0)
+        return {"variance": state.variance, "noise_std": level.expand_as(problem.y_norm)}
 
     def differentiate(self, problem: Problem, state: Messages) -> Messages:
         return attach(lambda z: self._pass(problem, z, Layer(), 1.0), state, problem)
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         knobs = {"threshold": Knob("threshold", limit=10.0), "step": Knob("step", limit=3.0)}
-        return knobs | prior_knobs(self.prior, plan)
+        return knobs if self.prior is None else knobs | prior_knobs(self.prior, plan)
 
 
-def _mean_variance(problem: Problem, variance: Tensor) -> Tensor:
+def _mean_variance(linear: Linear, variance: Tensor) -> Tensor:
     """On unit columns, and over those that are not zero."""
-    A = problem.A
-    return (variance * A.column_norms().square()).sum(-1, keepdim=True) / nonzero(n_live(A))
+    return (variance * linear.norms.square()).sum(-1, keepdim=True) / linear.live
+
+
+def _misfit(problem: Problem, linear: Linear, guess: Tensor, noise: Tensor) -> Tensor:
+    """The variance of ``guess`` that its residual shows."""
+    return (energy(problem.y - linear.A.forward(guess)) - problem.y.shape[-1] * noise).relu() / linear.live
+
+
+def _size(problem: Problem, linear: Linear) -> Tensor:
+    return nonzero(norm(problem.y * measured_rows(linear)[0]))
+
+
+def _usual_count(linear: Linear) -> Tensor:
+    """The number of non-zeros to expect before looking."""
+    return torch.minimum(measured_rows(linear)[1], linear.live) / 4
+
+
+def _learned(linear: Linear, prob: Any, std: Any) -> BernoulliGaussian:
+    return altered(_TEMPLATE, prob=prob, std=std / nonzero(linear.norms))
+
+
+def _next_prior(
+    problem: Problem, linear: Linear, prior: BernoulliGaussian, t: Tensor, deviation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One EM step. One made-up coefficient of the usual size keeps it well posed when there is no signal."""
+    odds, mean, variance = prior.slab(t, deviation)
+    active = odds.sigmoid() * (linear.norms > 0)
+    count = active.sum(-1, keepdim=True)
+    power = (active * (abs2(mean) + variance) * linear.norms.square()).sum(-1, keepdim=True)
+    power = power + _size(problem, linear).square() / _usual_count(linear)
+    return (count + 0.5) / (linear.live + 1), (power / (count + 1)).sqrt()
+
+
+def _next_level(problem: Problem, linear: Linear, fit: Tensor, seen: Tensor, noise: Tensor) -> Tensor:
+    """The noise's deviation after one EM step."""
+    rows, count = measured_rows(linear)
+    return safe_sqrt((energy((problem.y - linear.A.forward(fit)) * rows) + noise * seen) / count)

@@ -7,10 +7,12 @@ from typing import Unpack
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from ...base.checks import check_count
 from ...base.tensors import Value, energy, eps, nonzero, norm, safe_sqrt
 from ...core import Knob, Layer, Options, Plan, Problem, State
+from ...core.staging import run_stages
 from ...operators.structure import quick_ridge
 from .base import CG_STEPS, ImageSolver, Measured
 from .shrinkage import Shrinkage, cosine_filters, learned_filters, noise_in
@@ -37,6 +39,7 @@ class PatchSBL(ImageSolver):
     learns the noise. It minimises no objective. y is ``[..., M]`` and x ``[..., height * width]``; colour goes in as a
     batch of channels. The measure is the change of the image and of ADMM's dual, over the image's contrast.
     Extra: ``noise_std``, which also holds the detail that the model cannot explain, so it may exceed the sensor's.
+    Its gradient is never implicit: the backward pass repeats the steps and goes back through them.
 
     Unrolled, each layer learns its levels ("threshold"), its ridge and relaxation ("step"), how neighbours share their
     variances ("coupling") and the filters ("matrices"). A net takes images of any size. With ``init="auto"`` the gain
@@ -125,6 +128,12 @@ class PatchSBL(ImageSolver):
         seen = self.measured(problem)
         blank = energy(problem.y) == 0
         return {"noise_std": (state.noise * seen.top * _parts(problem, seen)).sqrt().masked_fill(blank, 0)}
+
+    def differentiate(self, problem: Problem, state: Split) -> Split:
+        # The answer depends on the way there, as the noise is annealed, so the backward pass takes the steps again.
+        quiet = problem.replace(history=False, iterates=False, progress=False)
+        self.step(quiet, self.start(quiet), Layer())  # fills the caches, which a replay would find otherwise
+        return checkpoint(lambda: run_stages(self, quiet).state, use_reentrant=False)
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         bands = self.patch**2 - 1
