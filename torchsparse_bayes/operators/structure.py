@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.tensors import abs2, energy, inner, real_dtype
+from ..base.tensors import abs2, energy, inner, real_dtype, safe_sqrt
 from .base import SMALL_ENTRIES, Composed, Operator, dense, holds_matrix, is_small, ridge_by_steps
 from .convolution import Convolution
 from .diagonal import Diagonal
 from .masked import Masked
 from .stack import Stack
 from .views import cached, dtype_and_device
+
+_NORM_PROBES = 64
 
 
 def signal_shape_of(A: Operator) -> tuple[int, ...] | None:
@@ -21,10 +23,10 @@ def signal_shape_of(A: Operator) -> tuple[int, ...] | None:
     return next((tuple(s) for s in shapes if isinstance(s, (tuple, list)) and math.prod(s) == A.shape[-1]), None)
 
 
-def scattered(size: int, A: Operator) -> Tensor:
+def _scattered(size: int, A: Operator, first: int = 0) -> Tensor:
     """Fixed real numbers between -1 and 1 that pass for random ones. They take nothing from the random stream."""
     dtype, device = dtype_and_device(A)
-    value = torch.arange(1, size + 1, device=device)
+    value = torch.arange(first + 1, first + size + 1, device=device)
     for _ in range(3):  # an integer hash
         value = ((value >> 16) ^ value) * 0x45D9F3B & 0xFFFFFFFF
     return (2 * (value >> 9) + 1).to(real_dtype(dtype)) / 2**23 - 1
@@ -43,9 +45,9 @@ def live_rows(A: Operator) -> Tensor:
     return cached(A, "live rows", build)
 
 
-def _probes(A: Operator, count: int) -> Tensor:
-    *batch, _, n = A.shape
-    return scattered(count * n, A).reshape(count, *[1] * len(batch), n).expand(count, *batch, n)
+def _probes(A: Operator, count: int, axis: int = -1, first: int = 0) -> Tensor:
+    batch, n = A.shape[:-2], A.shape[axis]
+    return _scattered(count * n, A, first * n).reshape(count, *[1] * len(batch), n).expand(count, *batch, n)
 
 
 def squared_entries(A: Operator) -> Tensor:
@@ -62,6 +64,18 @@ def squared_entries(A: Operator) -> Tensor:
         return energy(A.forward(_probes(A, count).sign().to(dtype_and_device(A)[0]))).mean(0)
 
     return cached(A, "squared entries", build)
+
+
+def probed_column_norms(A: Operator) -> Tensor:
+    """``[..., N]``, each within about a tenth."""
+
+    def build() -> Tensor:
+        total: Tensor | int = 0
+        for first in range(0, _NORM_PROBES, 8):
+            total = total + abs2(A.adjoint(_probes(A, 8, -2, first).sign().to(dtype_and_device(A)[0]))).sum(0)
+        return safe_sqrt(torch.as_tensor(total) / _NORM_PROBES)
+
+    return cached(A, "probed column norms", build)
 
 
 def has_exact_ridge(A: Operator) -> bool:
@@ -84,7 +98,7 @@ def ridge_trace(A: Operator, ridge: Tensor, n_steps: int | None) -> Tensor:
         return (squares / (squares + ridge)).sum(-1, keepdim=True)
     # On the shorter side, where the matrix is nearer to a multiple of the identity and a probe errs less.
     (m, n), dtype = A.shape[-2:], dtype_and_device(A)[0]
-    signs = scattered(min(m, n), A).sign().to(dtype).expand(*ridge.shape[:-1], -1)
+    signs = _scattered(min(m, n), A).sign().to(dtype).expand(*ridge.shape[:-1], -1)
     if m <= n:
         return inner(signs, A.forward(quick_ridge(A, signs, ridge, n_steps)))
     return inner(signs, quick_ridge(A, A.forward(signs), ridge, n_steps))

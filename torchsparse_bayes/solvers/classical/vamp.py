@@ -34,7 +34,7 @@ class VAMP(Solver):
 
     It minimises no objective. It is accurate for large matrices with random singular vectors, whatever their
     condition, and may fail to settle on small or coherent ones. y is ``[..., M]`` and x ``[..., N]``, real or complex.
-    A large operator is only applied; its columns should then have like norms. The measure is the change of x on unit
+    A large operator is only applied. The measure is the change of x on unit
     columns, over ``|y|``. Extras: ``variance`` ``[..., N]`` and ``noise_std``.
     Unrolled, it learns each layer's noise level ("threshold") and gain, and on request a given prior.
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from ...base.tensors import eps, nonzero
 from ...core import Problem
 from ...operators.base import MAX_ENTRIES, dense, holds_matrix
-from ...operators.derived import n_live, squared_singular_values, unit_columns
-from ...operators.structure import live_rows, quick_ridge, ridge_trace, squared_entries
+from ...operators.derived import n_live, scaled_columns, squared_singular_values, unit_columns
+from ...operators.structure import has_exact_ridge, live_rows, probed_column_norms, quick_ridge, ridge_trace, squared_entries
 
 _MOST_FACTORISED = 2**22  # entries of an operator, above which products are faster than its SVD
 _COUNTED_STEPS = 20  # of conjugate gradients, where the host may not be asked when to stop
@@ -34,18 +34,23 @@ class OnMatrix:
 
 
 class OnProducts:
-    """All columns are scaled by their root mean square, which keeps the operator's structure."""
+    """Where the ridge solve is exact, all columns share a scale, which keeps it so. Otherwise each has its own."""
 
     def __init__(self, problem: Problem) -> None:
         self.A, self.steps = problem.A, _COUNTED_STEPS if problem.plain else None
-        self.norms = (nonzero(squared_entries(self.A)) / self.A.shape[-1]).sqrt()
-        self.live = torch.full_like(self.norms, self.A.shape[-1])
+        if has_exact_ridge(self.A):
+            self.norms = (nonzero(squared_entries(self.A)) / self.A.shape[-1]).sqrt()
+            self.live = torch.full_like(self.norms, self.A.shape[-1])
+        else:
+            self.norms = probed_column_norms(self.A)
+            self.live = nonzero((self.norms > 0).sum(-1, keepdim=True)).to(self.norms.dtype)
 
     def fit(self, r: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        ridge = ridge * self.norms.square()
-        seen = ridge_trace(self.A, ridge, self.steps)
+        shared = self.norms.shape[-1] == 1
+        A, scale = (self.A, self.norms) if shared else (scaled_columns(self.A, 1 / nonzero(self.norms)), 1.0)
+        seen = ridge_trace(A, ridge * scale**2, self.steps)
         unseen = torch.maximum(self.live - seen, eps(r) * self.live)
-        return quick_ridge(self.A, r, ridge, self.steps) * self.norms, seen, unseen
+        return quick_ridge(A, r, ridge * scale**2, self.steps) * scale, seen, unseen
 
 
 Linear = OnMatrix | OnProducts
