@@ -180,7 +180,7 @@ def error_by_time(
 
 
 def images(pictures: Mapping[str, Tensor], *, columns: int = 4) -> Any:
-    """Show grey images ``[H, W]`` with values from 0 to 1, or to 255 in uint8, each under its title."""
+    """Show images ``[H, W]`` or ``[H, W, 3]`` with values from 0 to 1, or to 255 in uint8, each under its title."""
     shown = {title: _values(picture, title) for title, picture in _named("pictures", pictures)}
     columns = min(columns, len(pictures))
     rows = -(-len(pictures) // columns)

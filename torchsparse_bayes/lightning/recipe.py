@@ -79,7 +79,9 @@ class Recipe(UnrolledModule):
             name = f"unrolled {type(solver).__name__}"
             if isinstance(solver, PatchSBL) and init == "auto" and getattr(data, "task", None) == "blur":
                 net.get_buffer("initial_ridge").mul_(_BLUR_RIDGE)
-        super().__init__(net, data.A, loss=loss, lr=lr, schedule=schedule, held_out=held_out, fit_prior=fit_prior, warm_up=warm_up)
+        super().__init__(
+            net, data.A, loss=loss, lr=lr, schedule=schedule, held_out=held_out, fit_prior=fit_prior, warm_up=warm_up
+        )
         # In a dictionary, these stay out of the optimiser and the checkpoint.
         self.rivals: dict[str, Any] = {} if solver is None else {f"{type(solver).__name__}, fixed": solver}
         self.rivals[f"{name}, untrained"] = copy.deepcopy(net)

@@ -95,7 +95,9 @@ class Report:
             trained = [name for name, row in rows.items() if row["trained"]]
             figures["error_by_time.png"] = plot.error_by_time(points, starred=trained, label=label)
         if self.pictures:
-            figures["reconstructions.png"] = plot.images(self.pictures, columns=3 if len(self.pictures) in (5, 6) else 4)
+            figures["reconstructions.png"] = plot.images(
+                self.pictures, columns=3 if len(self.pictures) in (5, 6) else 4
+            )
         return figures
 
 

@@ -31,7 +31,9 @@ def best_of(candidates: Iterable[Solver], trial: Trial) -> Solver:
     return tried[best][1]
 
 
-def search(solver: Solver, trial: Trial, names: tuple[str, ...], tries: int, factors: tuple[float, ...] = _FACTORS) -> Solver:
+def search(
+    solver: Solver, trial: Trial, names: tuple[str, ...], tries: int, factors: tuple[float, ...] = _FACTORS
+) -> Solver:
     """Scale one of the solver's numbers at a time for as long as that helps, by ever smaller factors."""
     moves = list(_moves(solver, names))
     least = error_of(solver, trial) if moves else 0.0

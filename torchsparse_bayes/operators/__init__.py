@@ -9,4 +9,15 @@ from .sinusoids import Sinusoids
 from .stack import Stack
 from .wavelet import Wavelet
 
-__all__ = ["Convolution", "Dense", "Diagonal", "Masked", "Operator", "Sinusoids", "Stack", "SubsampledDCT", "SubsampledFFT", "Wavelet"]
+__all__ = [
+    "Convolution",
+    "Dense",
+    "Diagonal",
+    "Masked",
+    "Operator",
+    "Sinusoids",
+    "Stack",
+    "SubsampledDCT",
+    "SubsampledFFT",
+    "Wavelet",
+]

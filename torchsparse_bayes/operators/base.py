@@ -315,7 +315,9 @@ def ridge_arguments(A: Any, r: Any, ridge: float | Tensor) -> tuple[Any, Tensor,
     return A, r, like(ridge, r)
 
 
-def ridge_by_steps(A: Operator, r: Tensor, ridge: Tensor, n_steps: int | None = None, centre: Tensor | None = None) -> Tensor:
+def ridge_by_steps(
+    A: Operator, r: Tensor, ridge: Tensor, n_steps: int | None = None, centre: Tensor | None = None
+) -> Tensor:
     """``ridge_solve`` by conjugate gradients: until done, or ``n_steps`` of them with no host read.
 
     The ridge pulls x towards ``centre``, or else zero.

@@ -83,7 +83,11 @@ def has_exact_ridge(A: Operator) -> bool:
     if A.orthonormal_rows or A.orthonormal_columns or math.prod(A.shape) <= SMALL_ENTRIES or holds_matrix(A):
         return True
     if isinstance(A, Composed):
-        return has_exact_ridge(A.left) if A.right.orthonormal_rows else A.left.orthonormal_columns and has_exact_ridge(A.right)
+        return (
+            has_exact_ridge(A.left)
+            if A.right.orthonormal_rows
+            else A.left.orthonormal_columns and has_exact_ridge(A.right)
+        )
     return A.mode == "circular" if isinstance(A, Convolution) else type(A).ridge_solve is not Operator.ridge_solve
 
 

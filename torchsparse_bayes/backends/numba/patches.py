@@ -67,5 +67,7 @@ class _Fused(torch.autograd.Function):
         d_images, d_filters = images.new_zeros(images.shape), [f.new_zeros(len(images), *f.shape) for f in filters]
         given = (array(images), ctx.mirror, (*map(array, filters), ctx.smooth), ctx.strips)
         results = (array(d_images), tuple(map(array, d_filters)))
-        _spread(patches_kernel.backward, len(images), images, *given, (array(pulls), array(d_gain / ctx.count)), *results)
+        _spread(
+            patches_kernel.backward, len(images), images, *given, (array(pulls), array(d_gain / ctx.count)), *results
+        )
         return d_images, *(each.sum(0) for each in d_filters), None

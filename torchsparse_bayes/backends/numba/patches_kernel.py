@@ -91,9 +91,13 @@ def _window(windows: ndarray, source: ndarray, at: int, strip: Any, sign: int, o
         w6, w7, w8 = windows[k, 6], windows[k, 7], windows[k, 8]
         for x in range(0, _SPAN, WIDTH):
             p = at + k * strip.size + x
-            above = w0 * load(source, p - down - sign) + w1 * load(source, p - down) + w2 * load(source, p - down + sign)
+            above = (
+                w0 * load(source, p - down - sign) + w1 * load(source, p - down) + w2 * load(source, p - down + sign)
+            )
             level = w3 * load(source, p - sign) + w4 * load(source, p) + w5 * load(source, p + sign)
-            below = w6 * load(source, p + down - sign) + w7 * load(source, p + down) + w8 * load(source, p + down + sign)
+            below = (
+                w6 * load(source, p + down - sign) + w7 * load(source, p + down) + w8 * load(source, p + down + sign)
+            )
             store(out, k * _SPAN + x, above + level + below)
 
 
@@ -126,7 +130,9 @@ def _analyse(
             valid[at : at + strip.pitch - reach] = 1
     for at in range((strip.start - strip.pitch - 1) // WIDTH * WIDTH, strip.end + strip.pitch + _SPAN + 1, _SPAN):
         for part in range(len(image)):
-            _multiply(analysis, padded, part * strip.size + at, strip.pixels, c, part * bands * strip.size + at, strip.planes)
+            _multiply(
+                analysis, padded, part * strip.size + at, strip.pixels, c, part * bands * strip.size + at, strip.planes
+            )
         for k in range(bands):
             for x in range(at, at + _SPAN, WIDTH):
                 square = zeros(c)
@@ -278,7 +284,12 @@ def backward(
         strip = _lay_out(top, (index + 1) * height // count - top, width, patch)
         size, owned = strip.size, _owned(strip, height)
         room = np.empty((3 * parts + 2 + (2 * parts + 2) * bands) * size, images.dtype)
-        valid, padded, d_padded, pulled = room[:size], room[size:], room[(1 + parts) * size :], room[(1 + 2 * parts) * size :]
+        valid, padded, d_padded, pulled = (
+            room[:size],
+            room[size:],
+            room[(1 + parts) * size :],
+            room[(1 + 2 * parts) * size :],
+        )
         squares = pulled[(parts + 1) * size :]
         d_q, c, d_c = squares[bands * size :], squares[2 * bands * size :], squares[(2 + parts) * bands * size :]
         _analyse(images[b], mirror, analysis, strip, padded[: parts * size], valid, c, squares)

@@ -89,7 +89,11 @@ class ImageData(InverseData):
 
     def _padded(self, picture: Tensor) -> Tensor:
         height, width = picture.shape
-        return torch.nn.functional.pad(picture, (0, -width % BLOCK, 0, -height % BLOCK)) if self.task == "blocks" else picture
+        return (
+            torch.nn.functional.pad(picture, (0, -width % BLOCK, 0, -height % BLOCK))
+            if self.task == "blocks"
+            else picture
+        )
 
     def _operator(self, shape: Shape, seed: int) -> Operator:
         if isinstance(self.task, str):

@@ -34,7 +34,9 @@ def dead_leaves(side: int, generator: torch.Generator) -> Tensor:
         down, right = axis[box[0], None] - row, axis[box[1]] - column
         cos, sin = math.cos(math.pi * turn), math.sin(math.pi * turn)
         along, across = cos * down + sin * right, cos * right - sin * down
-        inside = (down**2 + right**2 < radius**2) & (abs(across) < radius * (1 if form < 0.5 else 4 * (form - 0.5) ** 2))
+        inside = (down**2 + right**2 < radius**2) & (
+            abs(across) < radius * (1 if form < 0.5 else 4 * (form - 0.5) ** 2)
+        )
         shade = np.sin(across * (1 + 0.2 * along / radius) / 3 ** (1.5 * period)) if kind < 0.3 else along / radius
         np.copyto(canvas[box], 0.15 + 0.7 * grey + 0.2 * depth * shade, where=inside)
     smooth = need("skimage", "ImageData").filters.gaussian(canvas, 1.1)[::2, ::2]

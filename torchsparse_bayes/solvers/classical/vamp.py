@@ -50,7 +50,9 @@ class VAMP(Solver):
     noise_std: Tensor | None
     default_tol = (1e-5, 1e-9)
 
-    def __init__(self, prior: Prior | None = None, *, noise_std: Value | None = None, **options: Unpack[Options]) -> None:
+    def __init__(
+        self, prior: Prior | None = None, *, noise_std: Value | None = None, **options: Unpack[Options]
+    ) -> None:
         super().__init__(**options)
         self.prior = prior
         self.declare("noise_std", noise_std, "nonnegative", per="problem")

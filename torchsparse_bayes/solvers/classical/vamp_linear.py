@@ -9,7 +9,14 @@ from ...base.tensors import eps, nonzero
 from ...core import Problem
 from ...operators.base import MAX_ENTRIES, dense, holds_matrix
 from ...operators.derived import n_live, scaled_columns, squared_singular_values, unit_columns
-from ...operators.structure import has_exact_ridge, live_rows, probed_column_norms, quick_ridge, ridge_trace, squared_entries
+from ...operators.structure import (
+    has_exact_ridge,
+    live_rows,
+    probed_column_norms,
+    quick_ridge,
+    ridge_trace,
+    squared_entries,
+)
 
 _MOST_FACTORISED = 2**22  # entries of an operator, above which products are faster than its SVD
 _COUNTED_STEPS = 20  # of conjugate gradients, where the host may not be asked when to stop
@@ -60,7 +67,9 @@ def linear_stage(problem: Problem, told: bool) -> Linear:
     """``told`` says that the prior and the noise are given. Saved nets of that kind rely on the matrix, if it fits."""
     A = problem.A
     small = math.prod(A.shape[-2:]) <= _MOST_FACTORISED or (told and problem.plan is not None)
-    return OnMatrix(problem) if holds_matrix(A) or (small and math.prod(A.shape) <= MAX_ENTRIES) else OnProducts(problem)
+    return (
+        OnMatrix(problem) if holds_matrix(A) or (small and math.prod(A.shape) <= MAX_ENTRIES) else OnProducts(problem)
+    )
 
 
 def measured_rows(linear: Linear) -> tuple[Tensor, Tensor]:

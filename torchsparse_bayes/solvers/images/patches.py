@@ -13,11 +13,13 @@ from ...base.checks import check_count
 from ...base.tensors import Value, energy, eps, nonzero, norm, safe_sqrt
 from ...core import Knob, Layer, Options, Plan, Problem, State
 from ...core.staging import run_stages
-from ...operators.structure import quick_ridge
+from ...operators.structure import has_exact_ridge, quick_ridge
 from .base import CG_STEPS, ImageSolver, Measured
 from .shrinkage import Shrinkage, cosine_filters, learned_filters, noise_in
 
 _LEVEL = 6.0  # the variance that the shrinkage assumes, over the noise's; the ridge is its inverse
+_MOST_LEVEL = 1000.0
+_QUIET = 0.5  # the level is at least this times the noise's first deviation over its present one
 _RELAXATION = 1.5
 _DOUBT = 4.0  # the posterior's variance, over the noise's times the mean gain
 _DECAY = 0.6  # the noise's variance keeps at least this share in a step
@@ -29,6 +31,7 @@ _RISE = 0.3
 class Split(State):
     dual: Tensor
     noise: Tensor  # the variance of one measurement, for an A of norm one; [..., 1]
+    first_noise: Tensor
 
 
 class PatchSBL(ImageSolver):
@@ -60,7 +63,7 @@ class PatchSBL(ImageSolver):
 
     noise_std: Tensor | None
     default_max_iter = 500
-    default_tol = (2e-3, 2e-3)
+    default_tol = (1e-3, 1e-3)
     matrices_fit_any_A = True
 
     def __init__(
@@ -82,7 +85,8 @@ class PatchSBL(ImageSolver):
         # A warm start does not lower the noise: any image that fits y would then pass for the answer.
         noise = seen.misfit(flat) / (_LEVEL * seen.trace)
         x = self.first_image(problem, flat)
-        return Split(x, torch.zeros_like(x), torch.maximum(noise, self._least_noise(problem, seen)))
+        noise = torch.maximum(noise, self._least_noise(problem, seen))
+        return Split(x, torch.zeros_like(x), noise, noise)
 
     def _least_noise(self, problem: Problem, seen: Measured) -> Tensor:
         rounding = (4 * eps(seen.y) * problem.y_norm).square() / seen.trace
@@ -96,15 +100,15 @@ class PatchSBL(ImageSolver):
     def advance(self, problem: Problem, state: Split, layer: Layer, shrinkage: Shrinkage) -> Split:
         """One step, with this implementation of ``noise_in``."""
         seen, z, dual = self.measured(problem), state.x, state.dual * layer.get("dual")
-        guess = z - dual
-        move = quick_ridge(seen.A, seen.residual(guess), seen.top * (layer.get("ridge") / _LEVEL), CG_STEPS)
+        guess, excess = z - dual, _excess(problem, seen, state)
+        move = quick_ridge(seen.A, seen.residual(guess), seen.top * (layer.get("ridge") / excess), CG_STEPS)
         noisy = z + dual + (move - dual) * (_RELAXATION * layer.step)
 
         if "filters" not in problem.cache:
             problem.cache["filters"] = cosine_filters(self.patch, problem.y)
         smooth = problem.plan is not None and problem.plan.init == "auto"
         filters = learned_filters(problem.cache["filters"], layer.values, smooth)
-        level = (state.noise * (_LEVEL * layer.threshold)).sqrt()
+        level = (state.noise * (excess * layer.threshold)).sqrt()
         scaled, shape = noisy / level, self.image_shape(problem)
         parts = torch.stack([scaled.real, scaled.imag], -2) if z.is_complex() else scaled.unsqueeze(-2)
         removed, gain = shrinkage(parts.reshape(math.prod(problem.batch), parts.shape[-2], *shape), filters)
@@ -117,7 +121,7 @@ class PatchSBL(ImageSolver):
             # On a texture the noise and the dual can chase each other for ever. Slow rises keep the fixed points.
             noise = torch.minimum(noise, state.noise.lerp(noise, _RISE))
         least = torch.maximum(state.noise * (_DECAY * layer.get("decay")), self._least_noise(problem, seen))
-        return Split(z, dual, torch.maximum(noise, least))
+        return Split(z, dual, torch.maximum(noise, least), state.first_noise)
 
     def measure(self, problem: Problem, state: Split, previous: Split) -> Tensor:
         change = safe_sqrt(energy(state.x - previous.x) + energy(state.dual - previous.dual))
@@ -152,6 +156,13 @@ class PatchSBL(ImageSolver):
         if "matrices" in plan.learn:
             knobs |= {"analysis": Knob("matrices", **square), "synthesis": Knob("matrices", **square)}
         return knobs
+
+
+def _excess(problem: Problem, seen: Measured, state: Split) -> Tensor | float:
+    """The shrinkage's variance over the noise's. In very little noise it rises, or a blur would hardly move."""
+    if problem.plain or not has_exact_ridge(seen.A):  # a few conjugate-gradient steps need the larger ridge
+        return _LEVEL
+    return (_QUIET * (state.first_noise / state.noise).sqrt()).clamp(_LEVEL, _MOST_LEVEL)
 
 
 def _parts(problem: Problem, seen: Measured) -> int:

@@ -47,7 +47,9 @@ def learned_filters(fixed: Filters, values: Mapping[str, Tensor], smooth: bool) 
     analysis, synthesis, windows, mixing, _ = fixed
     if "analysis" in values:
         eye = identity(len(analysis), analysis)
-        analysis, synthesis = (eye.add(values[name], alpha=_FILTER_RATE) @ analysis for name in ("analysis", "synthesis"))
+        analysis, synthesis = (
+            eye.add(values[name], alpha=_FILTER_RATE) @ analysis for name in ("analysis", "synthesis")
+        )
     if "window" in values:
         windows, change = windows * values["window"], _MIXING_RATE * values["mixing"]
         mixing = mixing + change * (2 * (mixing + _LEAST_ROOT**2).sqrt() + change)
