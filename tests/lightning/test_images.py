@@ -15,6 +15,8 @@ from tests.problems import distance
 from torchsparse_bayes.lightning import ImageData, cli
 from torchsparse_bayes.lightning.data.tasks import TASKS
 
+RECIPE = cli.__file__.replace("cli.py", "recipes/images.yaml")
+
 
 @pytest.fixture
 def folder(tmp_path):
@@ -72,7 +74,7 @@ def test_the_recipe_trains_and_reports(task, folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     small = ["--data.crop=24", "--model.n_layers=3", "--trainer.max_steps=25", "--trainer.enable_progress_bar=false"]
     monkeypatch.setattr(
-        sys, "argv", ["tsb-train", "--config", "images", f"--data.folder={folder}", f"--data.task={task}", *small]
+        sys, "argv", ["tsb-train", "--config", RECIPE, f"--data.folder={folder}", f"--data.task={task}", *small]
     )
     cli.main()
     run = tmp_path / "runs/images/version_0"

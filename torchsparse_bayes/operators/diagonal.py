@@ -14,7 +14,7 @@ from .views import ability, cached, is_lasting
 
 
 class Diagonal(Operator):
-    """Multiply by ``entries`` ``[..., N]``, real or complex: signs, weights or a coil's map. Flatten an image's by rows.
+    """Multiply by ``entries`` ``[..., N]``, real or complex: signs, weights or a coil's map, flattened by rows.
 
     Constant entries of modulus one are noticed, and a product with them keeps its other factor's exact ridge solve.
 
@@ -45,7 +45,7 @@ class Diagonal(Operator):
             return False
         return cached(self, "unitary", lambda: bool(((abs2(entries) * 1.0 - 1).abs() <= 4 * eps(entries)).all()))
 
-    orthonormal_columns = orthonormal_rows  # type: ignore[assignment]
+    orthonormal_columns = orthonormal_rows
 
     def forward(self, x: Tensor) -> Tensor:
         return self.entries * flat_signal(x, "entries", self.entries)

@@ -40,7 +40,7 @@ class ImageData(InverseData):
         task: "cs", a quarter of the DCT after random signs; "mri", a quarter of the FFT, denser at its centre; "blur",
             a circular Gaussian of 1.6 pixels; "inpaint", 30% of the pixels; "blocks", one matrix of 272 rows on each
             33 x 33 block, without noise. Or a function from ``(height, width)`` to an operator or a matrix.
-        crop: The side of a training crop. For "blocks" it is rounded to whole blocks, and pictures are padded with zeros.
+        crop: The side of a training crop. "blocks" rounds it to whole blocks, and pads pictures with zeros.
         synthetic: The share of the crops that come from drawn pictures of discs and bars.
         n_batches: Batches in an epoch.
 
@@ -105,7 +105,7 @@ class ImageData(InverseData):
         if A.shape[-1] != shape[0] * shape[1]:
             raise ValueError(f"task gave an operator of shape {list(A.shape)} for images of shape {list(shape)}.")
         if signal_shape_of(A) != shape:
-            A.signal_shape = shape  # type: ignore[assignment]
+            A.signal_shape = shape
         return A
 
     def _whole(self, shape: Shape) -> Operator:

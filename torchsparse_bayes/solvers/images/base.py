@@ -24,7 +24,7 @@ class Measured(NamedTuple):
     y: Tensor
     A: Operator
     live: Tensor  # [..., M], false for a missing sample
-    count: Tensor  # [..., 1], of those that are not missing
+    n_live: Tensor  # [..., 1], of those that are not missing
     top: Tensor  # [..., 1], the squared norm of A
     trace: Tensor  # [..., 1], of A^H A
 
@@ -56,7 +56,7 @@ class ImageSolver(Solver):
 
     def image_shape(self, problem: Problem) -> tuple[int, int]:
         """The height and the width: the call's, else the constructor's, else A's."""
-        n, planned = problem.A.shape[-1], problem.plan and problem.plan.signal_shape
+        n, planned = problem.A.shape[-1], None if problem.plan is None else problem.plan.signal_shape
         given = signal_shape_of(problem.A) or planned if self.signal_shape is None else self.signal_shape
         if given is None:
             raise ValueError(

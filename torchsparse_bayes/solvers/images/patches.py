@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import torch
@@ -116,7 +116,7 @@ class PatchSBL(ImageSolver):
         dual = level * (torch.complex(*removed.unbind(-2)) if z.is_complex() else removed.squeeze(-2))
 
         z, doubt = noisy - dual, state.noise * gain.reshape(level.shape) * (_DOUBT * layer.get("doubt"))
-        noise = (seen.misfit(z) + seen.trace * doubt) / (seen.top * seen.count)
+        noise = (seen.misfit(z) + seen.trace * doubt) / (seen.top * seen.n_live)
         if not problem.plain and layer.index >= _SETTLING:
             # On a texture the noise and the dual can chase each other for ever. Slow rises keep the fixed points.
             noise = torch.minimum(noise, state.noise.lerp(noise, _RISE))
@@ -149,12 +149,12 @@ class PatchSBL(ImageSolver):
             "ridge": Knob("step", limit=1000.0),
             "dual": Knob("step", limit=4.0, skip=(1, 0)),
         }
-        square = {"initial": 0.0, "kind": "shift", "limit": 20.0, "shape": (bands, bands)}
+        square = Knob("coupling", 0.0, "shift", 20.0, (bands, bands))
         if "coupling" in plan.learn:
-            knobs |= {"window": Knob("coupling", limit=100.0, shape=(bands, 9)), "mixing": Knob("coupling", **square)}
-            knobs |= {"masking": Knob("coupling", **square)} if plan.init == "auto" else {}
+            knobs |= {"window": Knob("coupling", limit=100.0, shape=(bands, 9)), "mixing": square}
+            knobs |= {"masking": square} if plan.init == "auto" else {}
         if "matrices" in plan.learn:
-            knobs |= {"analysis": Knob("matrices", **square), "synthesis": Knob("matrices", **square)}
+            knobs |= dict.fromkeys(("analysis", "synthesis"), replace(square, group="matrices"))
         return knobs
 
 

@@ -68,7 +68,7 @@ def mirrored(size: int, margin: int, device: torch.device) -> Tensor:
 
 
 def noise_in(images: Tensor, filters: Filters) -> tuple[Tensor, Tensor]:
-    """Return what shrinkage takes from ``images`` ``[B, parts, H, W]`` in noise of variance one, and the mean gain ``[B]``.
+    """What shrinkage takes from ``images`` ``[B, parts, H, W]`` in noise of variance one, and the mean gain.
 
     The parts, real and imaginary, share their gains.
     """

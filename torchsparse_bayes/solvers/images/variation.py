@@ -66,7 +66,7 @@ class TotalVariation(ImageSolver):
         seen, shape, lam = self.measured(problem), self.image_shape(problem), self.lam * layer.threshold
         # The inverse of the primal step, which balances the image's size against the dual's.
         ridge = (self.lam * torch.ones_like(state.x.real)).mean(-1, keepdim=True) / (_STRIDE * nonzero(state.contrast))
-        ridge = ridge.clamp(1e-4 * seen.top, 1e3 * seen.top) / layer.step
+        ridge = ridge.clamp(1e-4 * seen.top, 20 * seen.top) / layer.step
 
         pull = _gathered(state.dual_ahead, shape) / ridge
         if has_exact_ridge(seen.A):
