@@ -121,6 +121,23 @@ def test_a_blur_shows_its_noise_and_without_any_is_undone():
     assert psnr(tsb.PatchSBL()(A(X), A)) > psnr(tsb.PatchSBL(tol=0, max_iter=50)(A(X), A)) + 2
 
 
+def test_noise_is_taken_out_of_a_picture_that_is_all_there():
+    noisy, A = X + 0.05 * torch.randn(N), Masked(torch.ones(N))
+    assert psnr(tsb.PatchSBL(SHAPE)(noisy, A)) > psnr(tsb.PatchSBL(SHAPE, tol=0, max_iter=40)(noisy, A)) + 0.5 > 26.5
+
+
+def test_threads_change_nothing():
+    A, net, before = Masked(KEPT), tsb.PatchSBL(SHAPE).unroll(2, learn=EVERYTHING), torch.get_num_threads()
+    y, gradients = measure(A, torch.stack([X, X.flip(0), 1 - X])), []
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            gradients.append(torch.autograd.grad(net(y, A).square().sum(), net.raw_analysis)[0])
+    finally:
+        torch.set_num_threads(before)
+    assert distance(*gradients) < 1e-4
+
+
 def test_a_texture_comes_to_rest():
     x = torch.from_numpy(skimage.transform.resize(skimage.data.grass(), (256, 256))[:96, :96]).float().flatten()
     A = SubsampledDCT((96, 96), torch.randperm(96**2)[: 48**2]) @ Diagonal(torch.randn(96**2).sign())

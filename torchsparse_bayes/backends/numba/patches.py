@@ -14,6 +14,7 @@ from ...solvers.images.shrinkage import Filters, mirrored
 from .launch import array
 
 _PLACES = 2**14  # pixels in a strip, which keeps its bands in the cache
+_FEWEST_SPREAD = 4096  # pixels, below which threads cost more than they save
 _FEWEST_ROWS = 48  # of a strip, since each works out a few rows of its neighbours too
 
 
@@ -38,7 +39,8 @@ def fused_noise(images: Tensor, filters: Filters) -> tuple[Tensor, Tensor]:
 
 def _spread(kernel: Any, jobs: int, images: Tensor, *arguments: Any) -> None:
     threads = min(torch.get_num_threads(), jobs)
-    run_rows(kernel, jobs, arguments, threads, INLINE * 40 if threads > 1 and images.numel() > 4096 else 0)
+    # A job with no work to its name runs in this thread.
+    run_rows(kernel, jobs, arguments, threads, INLINE if threads > 1 and images.numel() > _FEWEST_SPREAD else 0)
 
 
 class _Fused(torch.autograd.Function):

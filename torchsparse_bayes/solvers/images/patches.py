@@ -18,6 +18,7 @@ from .base import CG_STEPS, ImageSolver, Measured
 from .shrinkage import Shrinkage, cosine_filters, learned_filters, noise_in
 
 _LEVEL = 6.0  # the variance that the shrinkage assumes, over the noise's; the ridge is its inverse
+_SEEN = 0.3  # the mean eigenvalue of A^H A, over its largest, above which the level falls
 _MOST_LEVEL = 1000.0
 _QUIET = 0.5  # the level is at least this times the noise's first deviation over its present one
 _RELAXATION = 1.5
@@ -100,7 +101,7 @@ class PatchSBL(ImageSolver):
     def advance(self, problem: Problem, state: Split, layer: Layer, shrinkage: Shrinkage) -> Split:
         """One step, with this implementation of ``noise_in``."""
         seen, z, dual = self.measured(problem), state.x, state.dual * layer.get("dual")
-        guess, excess = z - dual, _excess(problem, seen, state)
+        guess, (excess, doubt) = z - dual, _adapted(problem, seen, state)
         move = quick_ridge(seen.A, seen.residual(guess), seen.top * (layer.get("ridge") / excess), CG_STEPS)
         noisy = z + dual + (move - dual) * (_RELAXATION * layer.step)
 
@@ -115,7 +116,7 @@ class PatchSBL(ImageSolver):
         removed = removed.reshape(parts.shape)
         dual = level * (torch.complex(*removed.unbind(-2)) if z.is_complex() else removed.squeeze(-2))
 
-        z, doubt = noisy - dual, state.noise * gain.reshape(level.shape) * (_DOUBT * layer.get("doubt"))
+        z, doubt = noisy - dual, state.noise * gain.reshape(level.shape) * (doubt * layer.get("doubt"))
         noise = (seen.misfit(z) + seen.trace * doubt) / (seen.top * seen.n_live)
         if not problem.plain and layer.index >= _SETTLING:
             # On a texture the noise and the dual can chase each other for ever. Slow rises keep the fixed points.
@@ -158,11 +159,17 @@ class PatchSBL(ImageSolver):
         return knobs
 
 
-def _excess(problem: Problem, seen: Measured, state: Split) -> Tensor | float:
-    """The shrinkage's variance over the noise's. In very little noise it rises, or a blur would hardly move."""
-    if problem.plain or not has_exact_ridge(seen.A):  # a few conjugate-gradient steps need the larger ridge
-        return _LEVEL
-    return (_QUIET * (state.first_noise / state.noise).sqrt()).clamp(_LEVEL, _MOST_LEVEL)
+def _adapted(problem: Problem, seen: Measured, state: Split) -> tuple[Tensor | float, Tensor | float]:
+    """The level and the doubt. Counted steps keep the constants."""
+    if problem.plain:
+        return _LEVEL, _DOUBT
+    # Where A sees most of the image, so high a level would leave the noise in it.
+    share = (_SEEN * seen.A.shape[-1] * seen.top / seen.trace).clamp(max=1)
+    doubt = share**0.25 * _DOUBT
+    if not has_exact_ridge(seen.A):  # a few conjugate-gradient steps need a large ridge
+        return share * _LEVEL, doubt
+    # In very little noise a blur would hardly move.
+    return share * (_QUIET * (state.first_noise / state.noise).sqrt()).clamp(_LEVEL, _MOST_LEVEL), doubt
 
 
 def _parts(problem: Problem, seen: Measured) -> int:
