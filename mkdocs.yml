@@ -10,7 +10,7 @@ validation:
 nav:
   - index.md
   - solvers.md
-  - Families: [ccm.md, sbl.md, series.md, gist.md, mapmm.md, antisparse.md]
+  - Families: [ccm.md, sbl.md, series.md, gist.md, mapmm.md, antisparse.md, images.md]
   - layers.md
   - training.md
   - performance.md
