@@ -16,7 +16,7 @@ import torchsparse_bayes
 ROOT = Path(torchsparse_bayes.__file__).parent
 TREES = {".".join(p.relative_to(ROOT).with_suffix("").parts): ast.parse(p.read_text()) for p in ROOT.rglob("*.py")}
 FLOORS = [
-    {"__init__", "lightning", "spectral", "sklearn", "plot", "extend"},
+    {"__init__", "lightning", "spectral", "sklearn", "plot", "selection", "extend"},
     {"backends"},
     {"solvers"},
     {"core"},
@@ -25,7 +25,7 @@ FLOORS = [
 ]
 # Other libraries' names, which we have to use or override.
 FOREIGN = {*dir(torch.nn.Module()), *dir(torch.Tensor), *dir(torch), "_replace", "_asdict", "_subclasses"}
-FOREIGN |= {"_are_functorch_transforms_active", "_current_level", "_nrt", "_trainer"}
+FOREIGN |= {"_are_functorch_transforms_active", "_current_level", "_nrt", "_trainer", "_n_features_out"}
 FOREIGN |= set(dir(torch.distributions.Distribution))
 
 

@@ -17,7 +17,7 @@ RECORD = Path(__file__).with_name("public_api.json")
 RECORDED = json.loads(RECORD.read_text())
 # Attributes of public classes that the library's files share, but that are not promised to users.
 INTERNAL = set(Path(__file__).with_name("internal_names.txt").read_text().split())
-ROOMS = ("extend", "metrics", "operators", "penalties", "priors", "states", "spectral", "plot", "lightning")
+ROOMS = ("extend", "metrics", "operators", "penalties", "priors", "states", "spectral", "plot", "lightning", "sklearn")
 
 
 def signature(function, bases=()):
@@ -56,6 +56,8 @@ def public_api():
             inherited = {key for base in public for key in dir(base)}
             found |= {f"{name}({base.__name__})": None for base in public}
             for key in {key for base in ours for key in vars(base) if not key.startswith("_")} - inherited:
+                if key.endswith("_request"):  # scikit-learn writes these
+                    continue
                 if key in INTERNAL and f"{name}.{key}" not in RECORDED:
                     continue
                 member = getattr(value, key)

@@ -16,6 +16,7 @@ from .core.solution import ConvergenceWarning, Solution, Status
 from .core.solver import Solver
 from .core.unrolled import Unrolled
 from .operators.base import Adjoint, Composed
+from .selection import cross_validate, path
 from .solvers.antisparse.fitra import FITRA
 from .solvers.antisparse.gaussian import GaussianGibbs
 from .solvers.antisparse.gibbs import AntiSparseGibbs
@@ -88,10 +89,12 @@ __all__ = [
     "SupportOracle",
     "TotalVariation",
     "__version__",
+    "cross_validate",
     "extend",
     "load",
     "metrics",
     "operators",
+    "path",
     "penalties",
     "priors",
     "register",
@@ -111,12 +114,12 @@ def _register_our_classes() -> None:
             register(kind, name=kind.__name__, trusted=kind not in _OPEN)
 
 
-# What a subclass of these holds is not known.
-_OPEN = (Solver, operators.Operator, priors.Prior, states.StatePrior)
+# What these, or their subclasses, hold is not known.
+_OPEN = (Solver, operators.Operator, operators.Function, priors.Prior, states.StatePrior)
 _register_our_classes()
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("lightning", "plot", "spectral"):  # slow to import, so loaded on first use
+    if name in ("lightning", "plot", "sklearn", "spectral"):  # slow to import, so loaded on first use
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -216,3 +216,28 @@ def spectrum(found: Any, *, log: bool = False) -> Any:
     axes.set(yscale="log") if log else axes.set_ylim(bottom=0)
     axes.legend(frameon=False)
     return figure
+
+
+def coefficient_path(lams: Any, x: Any) -> Any:
+    """One problem's coefficients ``[L, N]`` against ``lams`` ``[L]``; their moduli, if they are complex."""
+    lams, x = _values(lams, "lams"), _values(x, "x")
+    require(x.ndim == 2, "x", list(x.shape), "one problem's path [L, N]; index a batch first")
+    figure, order = new_figure(6.4, 4), lams.argsort()
+    axes = figure.subplots()
+    axes.plot(lams[order], (x.abs() if x.is_complex() else x)[order][:, (x != 0).any(0)], linewidth=1)
+    axes.set(xscale="log", xlabel="lam", ylabel="coefficient")
+    return figure
+
+
+def validation_curve(lams: Any, errors: Any) -> Any:
+    """One problem's held-out ``errors`` ``[L, folds]`` against ``lams`` ``[L]``, with their mean and its minimum."""
+    lams, errors = _values(lams, "lams"), _values(errors, "errors")
+    require(errors.ndim == 2, "errors", list(errors.shape), "one problem's [L, folds]; index a batch first")
+    figure, order, best = new_figure(6.4, 4), lams.argsort(), float(lams[errors.mean(1).argmin()])
+    axes = figure.subplots()
+    axes.plot(lams[order], errors[order], color="0.75", linewidth=1)[0].set_label("each fold")
+    axes.plot(lams[order], errors.mean(1)[order], label="mean")
+    axes.axvline(best, color="C1", linestyle=":", label=f"lam = {best:.3g}")
+    axes.set(xscale="log", xlabel="lam", ylabel="mean squared error on held-out rows")
+    axes.legend(frameon=False)
+    return figure

@@ -259,3 +259,26 @@ def test_swapped_and_transposed_arguments_get_a_hint():
     for arguments, hint in [((A, y), "y comes first"), ((A, y[0]), "y first"), ((y, A.T), r"pass A\.T")]:
         with pytest.raises(ValueError, match=hint):
             tsb.Lasso(0.1)(*arguments)
+
+
+def test_a_misspelt_keyword_gets_a_suggestion():
+    with pytest.raises(TypeError, match="did you mean noise_std"):
+        tsb.CCM(noise_sdt=0.1)
+    with pytest.raises(TypeError, match="did you mean max_iter"):
+        tsb.Lasso(0.1)(*sparse()[:2], maxiter=3)
+    with pytest.raises(ValueError, match="n_layers must be between"):
+        tsb.CCM().unroll(10**9)
+
+
+def test_a_net_gives_the_prior_that_it_learned():
+    y, A, _ = sparse()
+    net, plain = (
+        tsb.CCM(tsb.priors.BernoulliGaussian(0.5), noise_std=0.01).unroll(2, learn=[g]) for g in ("prior", "step")
+    )
+    net.raw_prior_prob.data -= 2
+    prior = net.learned_prior()
+    assert float(prior.prob) == pytest.approx(0.1236, abs=1e-3)  # the log odds fell by 8 tanh(2 / 8)
+    assert net.solver.prior.prob == 0.5
+    assert distance(plain(y, A, prior=prior), net(y, A)) < 1e-5
+    with pytest.raises(ValueError, match="holds no prior"):
+        tsb.CCM().unroll(2).learned_prior()

@@ -1,6 +1,7 @@
 import json
 import os
 from pathlib import Path
+from random import Random
 
 import pytest
 import safetensors
@@ -9,6 +10,7 @@ import torch
 
 import torchsparse_bayes as tsb
 from tests.problems import Matrix, distance
+from torchsparse_bayes.core import saving
 
 KEPT = Path(__file__).parent / "formats"
 
@@ -81,3 +83,56 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         tsb.save(tsb.Lasso(1), path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def forge(path, change):
+    """Change the description, and give the file the checksum to match."""
+    with safetensors.safe_open(path, "pt") as file:
+        description = json.loads(file.metadata()["description"])
+    text = change(description) or json.dumps(description)
+    rewrite(path, description=text, sha256=saving._digest(text, safetensors.torch.load(path.read_bytes())))
+
+
+def plan(description):
+    return description["module"]["arguments"]["plan"]["plan"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: plan(d).update(n_layers=10**9), "n_layers must be between"),
+        (lambda d: plan(d).update(n_layers=4), "must have the shape|does not match|learned numbers"),
+        (lambda d: plan(d).update(learn=["matrices"], matrix_shape=[10**5, 10**4]), "learned numbers"),
+        (lambda d: d["module"]["arguments"]["solver"]["arguments"].update(colour=1), "not colour"),
+        (lambda d: '{"module": ' + "[" * 5000 + "]" * 5000 + "}", "nests"),
+        (lambda d: d.pop("state") and None, "lacks 'state'"),
+    ],
+)
+def test_a_forged_file_is_refused_by_name(path, change, message):
+    forge(path, change)
+    with pytest.raises(ValueError, match=message):
+        tsb.load(path)
+
+
+@pytest.mark.parametrize("name", ["CCM", "MAPMM", "GIST-relaxed", "EMSBL-2L"])
+def test_any_change_to_a_description_gives_a_module_or_names_the_file(name, tmp_path):
+    def places(node):
+        for key, value in node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ():
+            yield from [(node, key), *places(value)]
+
+    def mutate(description):
+        node, key = random.choice(list(places(description)))
+        node[key] = random.choice(
+            [None, -1, 0, 10**12, 0.5, "x", [], [[10**9]], {}, {"tensor": "0"}, True, float("nan")]
+        )
+
+    random, path, refusals = Random(0), tmp_path / "net", []
+    for _ in range(150):
+        path.write_bytes((KEPT / "v1_nets" / f"{name}.safetensors").read_bytes())
+        forge(path, mutate)
+        try:
+            assert isinstance(tsb.load(path), torch.nn.Module)
+        except ValueError as error:
+            refusals.append(str(error))
+    assert len(refusals) > 50
+    assert all(str(path) in message for message in refusals)

@@ -22,7 +22,7 @@ def test_parts_give_the_answer_of_the_whole(case, parts):
     y, A, x = sparse((2, 3))
     solver, keywords = case.build(1.0, backend="torch", tol=0, max_iter=2), case.keywords(x)
     answer = solver(y, A, **keywords)
-    assert parts == [3, 3]
+    assert parts == ([3, 3] if solver.is_trusted else [])
     assert answer.shape == x.shape
     assert case.random or distance(answer, solver.solve(y, A, **keywords).x) < case.agreement
 

@@ -41,7 +41,7 @@ def test_the_measure_is_the_duality_gap(backend):
     r = y - solution.x @ A.T
     dual = r * (0.02 / (r @ A).abs().amax(-1, keepdim=True)).clamp(max=1)
     gap = solution.objective - (y.square() - (y - dual).square()).sum(-1) / 2
-    assert torch.allclose(solution.measure, gap / (y.square().sum(-1) / 2), rtol=1e-6)
+    assert torch.allclose(solution.measure, gap / solution.objective, rtol=1e-6)
     assert solution.measure.max() > 1e-6
 
 

@@ -1,6 +1,7 @@
 """Checks of values. Every message names the argument, the value and the remedy."""
 
 import cmath
+import difflib
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -77,6 +78,12 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     if isinstance(value, Tensor) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    """A remark that names what a misspelt ``name`` may have meant, or nothing."""
+    close = difflib.get_close_matches(name, known, 1)
+    return f" (did you mean {close[0]}?)" if close else ""
 
 
 def check_type(name: str, value: Any, kind: type, example: str) -> None:

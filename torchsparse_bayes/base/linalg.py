@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .checks import readable
+from .derivatives import in_forward_mode, linearised
 from .tensors import eps, inner, nonzero, norm, real_dtype, safe_sqrt, widened
 
 
@@ -113,16 +114,16 @@ def ridge_by_svd(matrix: Tensor, factors: SVD, r: Tensor, ridge: Tensor) -> Tens
         return apply(right, values * inverse * apply_adjoint(left, target))
 
     x = solve(r)
-    if not (matrix.requires_grad and torch.is_grad_enabled()):
+    if not ((matrix.requires_grad and torch.is_grad_enabled()) or in_forward_mode()):
         return x
     # The SVD's own gradient fails at repeated values, so the first-order change of x with A is added by hand.
     change = matrix - matrix.detach()
     x = x - solve(apply(change, x.detach()))
     if matrix.shape[-2] <= matrix.shape[-1]:
         turn = apply_adjoint(change, apply(left, inverse * apply_adjoint(left, r)).detach())
-        return x + turn - solve(apply(matrix.detach(), turn))
+        return linearised(x + turn - solve(apply(matrix.detach(), turn)))
     turn = apply_adjoint(change, (r - apply(matrix, x)).detach())
-    return x + apply(right, inverse * apply_adjoint(right, turn))
+    return linearised(x + apply(right, inverse * apply_adjoint(right, turn)))
 
 
 def conjugate_gradients(

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .checks import readable
+
 Value = float | Tensor
 
 
@@ -13,10 +15,10 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """Return a tensor unchanged, and copy anything else into one."""
     if isinstance(value, Tensor):
         if value.layout != torch.strided:
-            raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense(), or an Operator for a large matrix.")
+            raise TypeError(f"{name} must be dense, but is a sparse tensor; pass {name}.to_dense().")
         return value
     if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray(), or an Operator for a large matrix.")
+        raise TypeError(f"{name} must be dense, but is a sparse matrix; pass {name}.toarray().")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} is a masked array with hidden entries; remove or fill them first.")
     try:
@@ -52,13 +54,21 @@ def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
     return result
 
 
+def exact_dtype(x: Any) -> torch.dtype:
+    """The dtype of ``x`` in a promotion: its own, or float64 for integers that single precision would change."""
+    if not isinstance(x, Tensor) or is_inexact(x) or x.dtype.itemsize < 4:
+        return getattr(x, "dtype", torch.bool)
+    changed = readable(x) and x.device.type != "mps" and bool((x.float().double() != x.double()).any())
+    return torch.float64 if changed else x.dtype
+
+
 def is_inexact(x: Tensor) -> bool:
     return x.is_floating_point() or x.is_complex()
 
 
 def promoted(x: Tensor) -> Tensor:
     """Return ``x`` in its :func:`working_dtype`."""
-    return x.to(working_dtype(x.dtype))
+    return x.to(working_dtype(exact_dtype(x)))
 
 
 def dtype_name(x: Tensor) -> str:

@@ -5,6 +5,7 @@ from .implicit import attach
 from .kernels import register_kernel
 from .layer import Knob, Layer, Plan, matrix_knobs, prior_knobs
 from .problem import Problem, State
+from .rows import Linear, LinearOptions
 from .solution import Status
 from .solver import DirectSolver, Solver
 from .stage import Run, Stage, Stages
@@ -14,6 +15,8 @@ __all__ = [
     "DirectSolver",
     "Knob",
     "Layer",
+    "Linear",
+    "LinearOptions",
     "Options",
     "Plan",
     "Problem",

@@ -1,13 +1,13 @@
 """What a solver defines, and the options that every solver has."""
 
 import inspect
-from typing import Any, ClassVar, Literal, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
-from ..base.checks import check_choice, check_count, require
-from ..base.part import Part, yielding
+from ..base.checks import check_choice, check_count, require, suggestion
+from ..base.part import Part, argument_names, yielding
 from ..base.tensors import real_dtype
 from ..operators import Operator
 from .implicit import attach
@@ -32,6 +32,10 @@ class Options(TypedDict, total=False):
     gradient: Gradient
 
 
+class _Nothing(TypedDict):
+    pass
+
+
 class Algorithm(Part):
     """The methods and settings that the loop reads. :class:`Solver` adds those that a user calls.
 
@@ -42,6 +46,9 @@ class Algorithm(Part):
         diverged_above: A larger measure ends a problem as ``DIVERGED``.
         needs_matrix: Whether it reads every entry of A. ``problem.A`` is then a ``Dense``, and an operator that is too
             large to build is refused.
+        least_squares: Whether the rows matter only through ``|y - A x|^2``, and not by their number. ``sample_weight``
+            then always scales them; otherwise whole weights repeat them.
+        gaussian_loss: If false, only whole weights are taken.
         nearest_unrolled: The solver that ``unroll`` suggests, if this one has no knobs.
         solution_type: A subclass of ``Solution`` to return.
         signal_dims: How many axes of y and x belong to one problem.
@@ -58,6 +65,9 @@ class Algorithm(Part):
     signal_dims = 1
     call_settings: ClassVar[tuple[str, ...]] = ()  # plain attributes that a call may set
     matrices_fit_any_A: ClassVar[bool] = False  # whether what a net learns under "matrices" is free of A's shape
+    least_squares: ClassVar[bool] = False
+    gaussian_loss = True
+    is_direct: ClassVar[bool] = False
 
     max_iter: int | None
     tol: float | None
@@ -73,7 +83,11 @@ class Algorithm(Part):
         validate: bool = True,
         backend: Backend = "auto",
         gradient: Gradient = "auto",
+        **unknown: Unpack[_Nothing],
     ) -> None:
+        for name in unknown:
+            known = argument_names(type(self))
+            raise TypeError(f"{type(self).__name__} takes {', '.join(known)}, not {name}{suggestion(name, known)}.")
         super().__init__()
         self.__dict__.update(max_iter=max_iter, tol=tol, validate=validate, backend=backend, gradient=gradient)
         check_options(self)

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..base.part import Part
 from ..operators import Operator
-from ..operators.base import as_matrix
+from ..operators.base import as_map
 from .solution import Solution
 
 
@@ -24,7 +25,7 @@ class Bound(Part):
     def __init__(self, solver: Any, A: Any) -> None:
         super().__init__()
         self.solver = solver
-        A = A if isinstance(A, Operator) else as_matrix(A, "A")
+        A = A if isinstance(A, nn.Parameter) and A.layout != torch.strided else as_map(A, "A")
         if isinstance(A, (Operator, nn.Parameter)):
             self.A = A
         else:

@@ -8,15 +8,18 @@ import torch
 from torch import Tensor
 
 from ..base.checks import readable, tracing
+from ..base.derivatives import REMEDY, has_tangent, in_forward_mode
 from ..base.part import RunMode, altered, definer, parts_of, tensors_of, trusted
 from ..base.tensors import along, column_labels, dtype_name, safe_norm
 from ..operators.base import holds_matrix
+from ..operators.sparse import Sparse
 from . import inputs
 from .algorithm import OPTIONS, Algorithm, check_options
 from .layer import Layer, Plan
 from .probing import probe
 from .problem import Problem
 from .quick import solve_quickly
+from .rows import Linear, Rows, read_weights, reshape_rows
 from .solution import Extras, Lazy, Solution, Status, warn_if_short
 from .stage import Run
 from .staging import run_in_chunks, run_stages
@@ -47,10 +50,18 @@ def call(
             solver, y, A, brief, net, x0=x0, generator=generator, **records, **overrides
         )
     plan, layers, training = net or (None, None, False)
+    # A user's solver may have a hyperparameter of this name.
+    weights = (
+        None
+        if "sample_weight" in solver.declared and overrides.get("sample_weight") is not None
+        else overrides.pop("sample_weight", None)
+    )
     if overrides:
         options = {name: overrides.pop(name) for name in OPTIONS if name in overrides}
+        if isinstance(solver, Linear) and "fit_intercept" in overrides:
+            options["fit_intercept"] = overrides.pop("fit_intercept")
         solver = inputs.override(check_options(altered(solver, **options)), overrides)
-    if net is None and x0 is None and not (history or iterates or progress):
+    if net is None and x0 is None and weights is None and not (history or iterates or progress):
         answer = solve_quickly(solver, y, A, brief)
         if answer is not None:
             return answer
@@ -58,6 +69,8 @@ def call(
     validate = solver.validate and not tracing()
     labels = column_labels(A)
     y, A, x0, batch = inputs.prepare(solver, y, A, x0, validate)
+    if weights is not None:
+        weights, batch = read_weights(weights, y, batch, validate)
 
     with _without_autocast(y):
         whole, signal = batch or (1,), y.shape[y.ndim - solver.signal_dims : -1]
@@ -68,6 +81,8 @@ def call(
             y, x0, bad = _set_aside(y, A, x0, whole)
         elif not trusted(A) and readable(y):
             probe(A, whole)
+        rows = reshape_rows(solver, y, A, weights, plan is not None and "matrices" in plan.learn)
+        y, A = rows.y, rows.A
         counted = plan is not None or solver.tol == 0
         mode = RunMode(y, training, plan is not None and not validate, counted, solver.backend != "torch")
         solver = inputs.resolve(solver, mode)
@@ -81,7 +96,7 @@ def call(
             run, implicit = run_stages(solver, problem.replace(layers=layers(problem))), False
         else:
             run, implicit = _run_fixed(solver, problem, brief)
-        solution = _finish(solver, problem, run, bad, brief, single=not batch)
+        solution = _finish(solver, problem, run, rows, bad, brief, single=not batch)
 
     if (validate or not problem.plain) and readable(run.status) and solution.status.any():
         settings = {"max_iter": max_iter, "tol": tol, "dtype": dtype_name(y)}
@@ -103,11 +118,18 @@ def _set_aside(y: Tensor, A: Any, x0: Tensor | None, batch: tuple[int, ...]) -> 
         x0 = x0.masked_fill(along(bad, x0), 0)
     if holds_matrix(A):
         bad = bad | ~(0 * A.matrix.detach()).sum((-2, -1)).isfinite()
+    elif isinstance(A, Sparse):
+        bad = bad | ~A.values.detach().isfinite().all()
     return y.masked_fill(along(bad, y), 0), x0, bad
 
 
 def _run_fixed(solver: Algorithm, problem: Problem, brief: bool) -> tuple[Run, bool]:
     """Run, and attach the gradient that the call asks for. Also return whether that is the implicit one."""
+    if in_forward_mode() and any(has_tangent(tensor) for tensor in _inputs(solver, problem)):
+        if solver.gradient == "backprop" or (solver.gradient == "auto" and problem.plain) or solver.is_direct:
+            with torch.enable_grad():  # the steps that carry gradients also carry tangents
+                return run_stages(solver, problem), False
+        raise RuntimeError(f"{type(solver).__name__} has no forward-mode derivative at its solution. {REMEDY}")
     if not (torch.is_grad_enabled() and _needs_gradient(solver, problem)):
         with torch.no_grad():
             return run_in_chunks(solver, problem) if brief and not tracing() else run_stages(solver, problem), False
@@ -135,16 +157,27 @@ def _outgrew_gradient(kind: type[Algorithm]) -> bool:
     return any(base.step not in (kind.step, Algorithm.step) for base in bases)
 
 
+def _inputs(solver: Algorithm, problem: Problem) -> list[Tensor]:
+    held = [tensor for part in (problem.A, solver) for _, tensor in tensors_of(part)]
+    return [problem.y, *held] if problem.x0 is None else [problem.y, problem.x0, *held]
+
+
 def _needs_gradient(solver: Algorithm, problem: Problem) -> bool:
-    given = (problem.y, problem.x0, *(tensor for part in (problem.A, solver) for _, tensor in tensors_of(part)))
-    return any(tensor is not None and tensor.requires_grad for tensor in given)
+    if any(tensor.requires_grad for tensor in _inputs(solver, problem)):
+        return True
+    # A user's operator may use trainable tensors that it does not hold.
+    return not (tracing() or trusted(problem.A)) and problem.A.forward(problem.initial()).requires_grad
 
 
-def _finish(solver: Algorithm, problem: Problem, run: Run, bad: Tensor | None, brief: bool, single: bool) -> Solution:
+def _finish(
+    solver: Algorithm, problem: Problem, run: Run, rows: Rows, bad: Tensor | None, brief: bool, single: bool
+) -> Solution:
     x, status, measure = run.state.x, run.status, run.measure
     objective = None if brief else solver.objective(problem, run.state)
     objective = None if objective is None else objective.reshape(problem.batch)
     extras = {} if brief else solver.extras(problem, run.state)
+    if isinstance(solver, Linear) and not brief:
+        extras = {"intercept": rows.intercept(x)} | extras
     if bad is not None:
         x, measure = x.masked_fill(along(bad, x), torch.nan), measure.masked_fill(bad, torch.nan)
         status = status.masked_fill(bad, Status.NONFINITE)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import readable
+from ..base.derivatives import first_order
 from ..base.tensors import eps, is_inexact, nonzero, norm
 from .problem import Problem, State
 from .solution import warn
@@ -39,10 +40,11 @@ class _FixedPoint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, leaves: list[Tensor], outputs: list[Tensor], batch_dims: int, guess: Any, *_: Tensor) -> Any:
         ctx.leaves, ctx.outputs, ctx.batch_dims, ctx.guess = leaves, outputs, batch_dims, guess
+        ctx.anchors = outputs
         return tuple(leaf.detach().clone() for leaf in leaves)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order
     def backward(ctx: Any, *grads: Tensor) -> Any:
         def pull(outputs: Sequence[Tensor], leaves: Sequence[Tensor], vectors: Sequence[Tensor]) -> Sequence[Any]:
             return torch.autograd.grad(outputs, leaves, vectors, retain_graph=True, allow_unused=True)

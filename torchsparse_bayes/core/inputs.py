@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..base.checks import broadcast, check_finite, check_range
+from ..base.checks import broadcast, check_finite, check_range, suggestion
 from ..base.part import Declared, Part, RunMode, altered, mapped, parts_of, rebuild, tensors_of
-from ..base.tensors import as_tensor, like, working_dtype
+from ..base.tensors import as_tensor, exact_dtype, like, working_dtype
 from ..operators import Operator, base
-from ..operators.base import around, as_matrix, dense
+from ..operators.base import around, as_map, dense
+from ..operators.sparse import Sparse
 from ..operators.views import cached, view_of
-from .algorithm import Algorithm
+from .algorithm import OPTIONS, Algorithm
 
 _SKIP = " (remove or fill that entry, or pass validate=False to mark its problem NONFINITE)"
 
@@ -41,7 +42,8 @@ def override(solver: Algorithm, values: Mapping[str, Any]) -> Algorithm:
         if len(owners) != 1:
             known = sorted({known for part in parts for known in part.declared})
             cause = "belongs to several of its parts" if owners else "is not one of its options or hyperparameters"
-            raise TypeError(f"{name!r} cannot be set in a call to {type(solver).__name__}: it {cause}, {known}.")
+            hint = "" if owners else suggestion(name, [*known, *OPTIONS, "sample_weight", "x0", "history", "progress"])
+            raise TypeError(f"{name!r} cannot be set in a call to {type(solver).__name__}: it {cause}, {known}{hint}.")
         changes.setdefault(id(owners[0]), {})[name] = owners[0].declared[name].read(name, value)
     return rebuild(solver, lambda part: changes.get(id(part), {}))
 
@@ -65,8 +67,8 @@ def prepare(
     """Check the inputs, and return y, A and x0 in one dtype, with the batch shape that they broadcast to."""
     y = as_tensor(y, "y")
     x0 = None if x0 is None else as_tensor(x0, "x0")
+    A = as_map(A, "A", False)
     is_operator = isinstance(A, Operator)
-    A = A if is_operator else as_matrix(A, "A")
     batch, device = _check_shapes(solver, y, A, x0), y.device
     given = [("y", y)] if x0 is None else [("y", y), ("x0", x0)]
     in_A = [("A", tensor) for _, tensor in tensors_of(A)] if is_operator else [("A", A)]
@@ -79,12 +81,12 @@ def prepare(
     # Hyperparameters and a warm start can make a problem complex, but they do not set its precision.
     others = [x0, *[value for _, _, value in values]]
     complex_values = any(v.is_complex() if isinstance(v, Tensor) else isinstance(v, complex) for v in others)
-    dtypes = A.promoted_dtypes() if is_operator else [A.dtype]
-    dtype = working_dtype(y.dtype, *dtypes, *([torch.complex64] if complex_values else []))
+    dtypes = A.promoted_dtypes() if is_operator else [exact_dtype(A)]
+    dtype = working_dtype(exact_dtype(y), *dtypes, *([torch.complex64] if complex_values else []))
     A = view_of(A, dtype, device) if is_operator else around(A if A.dtype == dtype else A.to(dtype))
     if validate:
         _check_finite(given)
-        cached(A, "checked", lambda: _check_finite(in_A))
+        cached(A, "checked", lambda: A.check_entries(_SKIP) if isinstance(A, Sparse) else _check_finite(in_A))
         for name, declared, value in values:  # tensors can change after they are given
             if value is not None:
                 check_range(name, value, declared.valid)

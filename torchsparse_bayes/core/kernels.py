@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ..base.checks import check_choice, readable
+from ..base.derivatives import in_forward_mode
 from ..base.part import overridden
 from .algorithm import Algorithm
 from .problem import Problem
@@ -74,7 +75,7 @@ def _changes(part: Any, kind: type) -> set[str]:
 def choose(solver: Algorithm, problem: Problem) -> Kernel | None:
     """The kernel for this stage, or None for the torch path. A backend that was asked for by name must have one."""
     is_net = problem.layers is not None
-    if problem.backend == "torch":
+    if problem.backend == "torch" or in_forward_mode():
         return None
     reason = "it has no kernel" if readable(problem.y) else "kernels need plain tensors"
     for kind in type(solver).__mro__ if readable(problem.y) else ():

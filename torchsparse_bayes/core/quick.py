@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..base.checks import tracing
+from ..base.derivatives import in_forward_mode
 from ..base.threads import INLINE, Job
 from ..operators import Dense
 from .algorithm import Algorithm
@@ -48,9 +48,12 @@ def _hyperparameter(solver: Algorithm, name: str, n: int) -> Any:
 
 def solve_quickly(solver: Algorithm, y: Any, A: Any, brief: bool) -> Any:
     """Return x if ``brief``, else the Solution; or None, if the call must take the usual path."""
-    if tracing() or (run := QUICK.get(type(solver))) is None or forward_ad._current_level >= 0:
+    if tracing() or (run := QUICK.get(type(solver))) is None or in_forward_mode():
         return None
-    if "step" in solver.__dict__ or "measure" in solver.__dict__ or solver.backend not in ("auto", "compiled"):
+    if any(map(solver.__dict__.get, ("step", "measure", "fit_intercept", "positive"))) or solver.backend not in (
+        "auto",
+        "compiled",
+    ):
         return None
     y, A = _array(y), _array(A.matrix if type(A) is Dense else A)
     if y is None or A is None or y.dtype != A.dtype:
@@ -65,7 +68,7 @@ def solve_quickly(solver: Algorithm, y: Any, A: Any, brief: bool) -> Any:
     if any(value is None for value in values.values()):
         return None
     batch, y, A = y.shape[:-1], _writable(y).reshape(-1, len(A)), _writable(A)
-    powers = [float(np.vdot(row, row)) for row in y]
+    powers = [float(np.vdot(row, row)) for row in y.astype(np.float64, copy=False)]
     if not (min(powers) > 0 and math.isfinite(sum(powers) + np.vdot(A, A))):
         return None
     measure, n_iter = np.zeros(len(y)), np.zeros(len(y), np.int64)
@@ -77,4 +80,13 @@ def solve_quickly(solver: Algorithm, y: Any, A: Any, brief: bool) -> Any:
         return answer
     arrays = (np.zeros(batch, np.int8), n_iter, measure.astype(y.dtype), objective())
     status, counts, final, value = (torch.from_numpy(array.reshape(batch)) for array in arrays)
-    return Solution(answer, status, counts, final, value, "compiled", total_iter=counts)
+    return Solution(
+        answer,
+        status,
+        counts,
+        final,
+        value,
+        "compiled",
+        extras={"intercept": answer.new_zeros(batch)},
+        total_iter=counts,
+    )

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import inspect
 import json
 import numbers
 import os
@@ -13,14 +14,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.checks import require
 from ..base.part import Part, argument_names, definer, holds
 from ..base.registry import class_named, name_of
 from ..base.version import __version__
-from .algorithm import Algorithm
 from .layer import Plan
+from .unrolled import MOST_NUMBERS, make_plan
 
 FORMAT = "torchsparse_bayes"
 FORMAT_VERSION = 1
+_DEEPEST = 100  # of the lists and modules inside one another
+_SIZES = ("n_nodes", "n_points")  # arguments that say how large a table is
+
+
+class _RefusalError(ValueError):
+    """An error whose message is complete."""
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -71,15 +79,19 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Any:
     """Return the module that :func:`save` wrote, on the CPU. Nothing is unpickled."""
     metadata, tensors = _read(Path(path))
-    description, reader = json.loads(metadata["description"]), _Reader(tensors, path)
-    module = reader.build(description["module"])
-    missing = sorted(module.state_dict().keys() ^ description["state"].keys())
-    if missing:
-        raise ValueError(f"{path} does not match this version's {type(module).__name__} in {missing}.")
-    for key, entry in description["state"].items():
-        owner, _, name = key.rpartition(".")
-        setattr(module.get_submodule(owner), name, reader.build(entry))
-    return module
+    reader = _Reader(tensors, path)
+    limit = MOST_NUMBERS.set(reader.size)
+    try:
+        return reader.restore(json.loads(metadata["description"]))
+    except _RefusalError:
+        raise
+    except RecursionError as error:
+        raise ValueError(f"{path} nests its description more than {_DEEPEST} deep, so it is not sound.") from error
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} does not describe a module that this release can build: {cause}") from error
+    finally:
+        MOST_NUMBERS.reset(limit)
 
 
 def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
@@ -163,8 +175,10 @@ class _Writer:
 def _check_config(part: Part) -> None:
     """Refuse now what could not be loaded later."""
     kind, config = type(part), type(part).config(part)
-    lost = [name for name in argument_names(kind) if not holds(part, name)]
-    if lost and definer(kind, "config") in (Part, Algorithm):
+    builder, describer = definer(kind, "__init__"), definer(kind, "config")
+    named = inspect.signature(builder.__init__).parameters
+    lost = [name for name in argument_names(kind) if name in named and name not in config and not holds(part, name)]
+    if lost and not issubclass(describer, builder):  # a config() written for this constructor may leave some out
         raise TypeError(
             f"{kind.__name__} cannot be saved: keep {lost} in attributes of those names, or define config()."
         )
@@ -181,8 +195,33 @@ class _Reader:
     def __init__(self, tensors: dict[str, Tensor], path: Any) -> None:
         self.tensors, self.path = tensors, path
         self.built: dict[str, Tensor] = {}
+        self.size, self.depth = sum(tensor.numel() for tensor in tensors.values()), 0
+
+    def restore(self, description: dict[str, Any]) -> nn.Module:
+        module = self.build(description["module"])
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"it holds a {type(module).__name__}.")
+        expected = module.state_dict()
+        if missing := sorted(expected.keys() ^ description["state"].keys()):
+            raise _RefusalError(f"{self.path} does not match this version's {type(module).__name__} in {missing}.")
+        for key, entry in description["state"].items():
+            owner, _, name = key.rpartition(".")
+            value = self.build(entry)
+            if not isinstance(value, Tensor) or value.shape != expected[key].shape:
+                found = list(value.shape) if isinstance(value, Tensor) else repr(value)
+                raise ValueError(f"{key} must have the shape {list(expected[key].shape)}, but the file has {found}.")
+            setattr(module.get_submodule(owner), name, value)
+        return module
 
     def build(self, entry: Any) -> Any:
+        if self.depth >= _DEEPEST:
+            raise RecursionError
+        self.depth += 1
+        value = self._value(entry)
+        self.depth -= 1
+        return value
+
+    def _value(self, entry: Any) -> Any:
         if isinstance(entry, list):
             return tuple(self.build(item) for item in entry)
         if not isinstance(entry, dict):
@@ -192,7 +231,9 @@ class _Reader:
         if "dict" in entry:
             return {key: self.build(item) for key, item in entry["dict"].items()}
         if "plan" in entry:
-            return Plan(**{name: self.build(item) for name, item in entry["plan"].items()})
+            plan = Plan(**{name: self.build(item) for name, item in entry["plan"].items()})
+            make_plan(plan.n_layers, plan.learn, plan.tied, plan.init, None, plan.signal_shape, plan.checkpoint)
+            return plan
         if "tensor" in entry:
             if entry["tensor"] not in self.built:
                 data = self.tensors[entry["tensor"]]
@@ -202,11 +243,14 @@ class _Reader:
             return self.built[entry["tensor"]]
         kind = class_named(entry["class"])
         if kind is None:
-            raise ValueError(
+            raise _RefusalError(
                 f"{self.path} holds a {entry['class']}, which is not registered. Import the module that defines it "
                 "with @tsb.register, or build the net yourself and load a state_dict. If it is one of this library's "
                 "classes, it is newer than this release; upgrade."
             )
-        module = kind(**{name: self.build(item) for name, item in entry["arguments"].items()})
-        module.training = entry["training"]
+        arguments = {name: self.build(item) for name, item in entry["arguments"].items()}
+        for name in _SIZES if "." not in entry["class"] else ():
+            require(arguments.get(name, 0) <= self.size, name, arguments.get(name), "at most what the file holds")
+        module = kind(**arguments)
+        module.training = bool(entry["training"])
         return module

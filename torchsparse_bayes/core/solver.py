@@ -63,6 +63,7 @@ class Solver(Algorithm):
         iterates: bool = False,
         progress: bool = False,
         generator: torch.Generator | None = None,
+        sample_weight: Any = None,
         **overrides: Any,
     ) -> Solution:
         """Return x and how it was reached.
@@ -73,10 +74,13 @@ class Solver(Algorithm):
             iterates: Whether to keep x after each step.
             progress: Whether to show a progress bar.
             generator: The source of any random numbers.
+            sample_weight: ``[..., M]``. A row of weight k counts as k copies of it.
             **overrides: Options and hyperparameters for this call alone, those of the prior or penalty included.
         """
         records = {"history": history, "iterates": iterates, "progress": progress}
-        return call(self, y, A, False, None, x0=x0, generator=generator, **records, **overrides)
+        return call(
+            self, y, A, False, None, x0=x0, generator=generator, sample_weight=sample_weight, **records, **overrides
+        )
 
     def unroll(
         self,
@@ -117,6 +121,8 @@ class Solver(Algorithm):
 
 class DirectSolver(Solver):
     """A solver whose answer is a formula: ``start`` gives it, and there is nothing to iterate."""
+
+    is_direct = True
 
     def stages(self, problem: Problem) -> Stages:
         return [Stage(tol=1.0, max_iter=1)]

@@ -25,6 +25,7 @@ class Stage:
         rows: A mask of the batch's shape, if only some problems need it. The others' results mean nothing.
         trial: Whether it only prepares another stage. It then keeps no history, and in a net or with ``tol=0`` it
             takes ``max_iter`` steps of the fixed solver. In a list of stages, all but the last are trials.
+        double: Whether it runs in double precision. Its results are rounded to the call's.
         solver: Another solver, to run with all its own stages.
         step: A function ``(solver, problem, state, layer)`` to iterate in place of the solver's step.
         measure: Its stopping measure, ``(solver, problem, state, previous)``. It needs none if ``tol`` is zero.
@@ -39,6 +40,7 @@ class Stage:
     state: Any = None
     rows: Tensor | None = None
     trial: bool = False
+    double: bool = False
     solver: Any = None
     step: Callable[..., Any] | None = None
     measure: Callable[..., Tensor] | None = None

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..base.checks import on_host
 from ..base.part import RunMode, altered, selected, trusted
+from ..base.tensors import is_inexact, like, widened
 from ..operators.base import holds_matrix
+from ..operators.views import view_of
 from . import inputs
 from .algorithm import Algorithm
 from .kernels import choose
@@ -50,6 +52,13 @@ def _run_stage(solver: Algorithm, problem: Problem, stage: Stage, steps: list[Te
     """Run one stage, and add the count of its steps to ``steps``."""
     if not isinstance(stage, Stage):
         raise TypeError(f"{type(solver).__name__}.stages must give tsb.extend.Stage objects, got {stage!r}.")
+    if stage.double and (y := widened(problem.y)).dtype != problem.y.dtype:
+        x0 = problem.x0 if stage.x0 is None else stage.x0
+        wide = problem.replace(y=y, A=view_of(problem.A, y.dtype, y.device), x0=None if x0 is None else widened(x0))
+        solver = inputs.resolve(solver, RunMode(y, *solver.run_mode[1:]))
+        run = _run_stage(solver, wide, dataclasses.replace(stage, x0=None), steps)
+        state = run.state.map_tensors(lambda value: like(value, problem.y) if is_inexact(value) else value)
+        return run.replace(state=state, measure=like(run.measure, problem.y))
     changes: dict[str, Any] = {}
     if stage.solver is not None:
         mode = RunMode(solver.run_mode.y, False, *solver.run_mode[2:])

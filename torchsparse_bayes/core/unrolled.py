@@ -1,7 +1,9 @@
 """A solver's step, run a fixed number of times with parameters of its own in each layer."""
 
+import copy
 import math
 from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from ..base.checks import check_choice, check_count, check_shape, require
 from ..base.part import Part, device_of
 from ..base.tensors import like
 from ..operators import Operator
-from ..operators.base import as_matrix
+from ..operators.base import as_map
 from .algorithm import Algorithm
 from .bound import Bound
 from .call import call
@@ -20,6 +22,9 @@ from .problem import Problem
 from .solution import Solution
 
 DEFAULT_LEARN = ("threshold", "step")
+_MOST_LAYERS = 100_000
+# The most numbers that a net may learn. `load` lowers it to what its file holds.
+MOST_NUMBERS = ContextVar("most numbers", default=2**31)
 
 
 def make_plan(
@@ -30,7 +35,7 @@ def make_plan(
     check_choice("init", init, ("auto", "exact"))
     shape, is_complex = None, False
     if A is not None:
-        A = A if isinstance(A, Operator) else as_matrix(A, "A")
+        A = as_map(A, "A", False)
         shape = tuple(A.shape[-2:])
         is_complex = any(dtype.is_complex for dtype in (A.promoted_dtypes() if isinstance(A, Operator) else [A.dtype]))
     if signal_shape is not None:
@@ -56,6 +61,7 @@ class Unrolled(Part):
 
     def __init__(self, solver: Algorithm, plan: Plan) -> None:
         super().__init__()
+        require(0 < plan.n_layers <= _MOST_LAYERS, "n_layers", plan.n_layers, f"between 1 and {_MOST_LAYERS}")
         self.solver, self.plan = solver, plan
         self.knobs = {name: knob for name, knob in solver.knobs(plan).items() if sum(knob.skip) < plan.n_layers}
         offered = {knob.group for knob in solver.knobs(plan).values()}
@@ -64,6 +70,9 @@ class Unrolled(Part):
             check_choice("Each name in learn", group, [*GROUPS, *sorted(offered - set(GROUPS))])
             if group not in offered and plan.learn != DEFAULT_LEARN:
                 raise ValueError(f"{type(solver).__name__} has nothing to learn under {group!r}; drop it from learn.")
+        learned = [knob for knob in self.knobs.values() if knob.group in plan.learn]
+        size = sum(math.prod(k.shape) * (1 if k.shared or plan.tied else plan.n_layers - sum(k.skip)) for k in learned)
+        require(size <= MOST_NUMBERS.get(), "The count of learned numbers", size, f"at most {MOST_NUMBERS.get()}")
         device = device_of(solver)
         for name, knob in self.knobs.items():
             count = 1 if knob.shared else plan.n_layers - sum(knob.skip)
@@ -108,6 +117,32 @@ class Unrolled(Part):
         in units of the prior's deviation.
         """
         return {name: self.knob_values(name, knob).detach() for name, knob in self.knobs.items()}
+
+    def learned_prior(self) -> Any:
+        """Return the solver's prior as training has moved it: a new prior, to inspect, sample or give to a solver.
+
+        For ``MAPMM`` it returns the list of components and the prior on the states.
+        """
+        layer, solver = (
+            Layer(values={k: v[0] for k, v in self.layer_values().items() if self.knobs[k].shared}),
+            self.solver,
+        )
+
+        def moved(prior: Any, prefix: str) -> Any:
+            twin = copy.deepcopy(prior)
+            shifted = layer.prior(twin, next(self.buffers()), prefix)
+            for name in twin.declared if shifted is not twin else ():
+                setattr(twin, name, getattr(shifted, name))
+            return twin
+
+        if isinstance(components := getattr(solver, "components", None), nn.ModuleList):
+            return [moved(prior, f"component{k}") for k, prior in enumerate(components)], moved(solver.states, "states")
+        if getattr(solver, "prior", None) is None:
+            raise ValueError(
+                f"This net's {type(solver).__name__} holds no prior. Unroll one that was given a prior, with 'prior' "
+                "in learn; CCM() fits one to each problem, which is its Solution's prior."
+            )
+        return moved(solver.prior, "prior")
 
     def knob_values(self, name: str, knob: Knob, reference: Tensor | None = None) -> Tensor:
         """One entry of ``layer_values``, with its gradient."""

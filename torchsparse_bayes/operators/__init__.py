@@ -3,6 +3,7 @@
 from .base import Dense, Operator
 from .convolution import Convolution
 from .diagonal import Diagonal
+from .foreign import Function
 from .fourier import SubsampledDCT, SubsampledFFT
 from .masked import Masked
 from .sinusoids import Sinusoids
@@ -13,6 +14,7 @@ __all__ = [
     "Convolution",
     "Dense",
     "Diagonal",
+    "Function",
     "Masked",
     "Operator",
     "Sinusoids",

@@ -1,7 +1,7 @@
 """The operator interface, with the operators that it needs itself: a matrix, a product and an adjoint."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -20,6 +20,9 @@ _BLOCK_ENTRIES = 2**22  # in the unit vectors that are mapped at once
 _MAX_EIGEN = 1500  # the largest side whose exact norm is cheaper than power iteration
 _DERIVED = ("norm", "column_norms", "columns", "gram", "ridge_solve", "to_dense")
 _STRUCTURE = ("orthonormal_rows", "orthonormal_columns")
+
+# Each makes an operator of one kind of foreign value, or returns None. Its second argument says whether to copy.
+ADAPTERS: list[Callable[[Any, bool], "Operator | None"]] = []
 
 
 class Operator(Viewed):
@@ -372,6 +375,17 @@ def as_matrix(value: Any, name: str) -> Tensor:
     return matrix
 
 
+def as_map(value: Any, name: str, copy: bool = True) -> "Operator | Tensor":
+    """Return a dense matrix as a tensor, and anything else that can serve as A as an operator."""
+    if isinstance(value, Operator):
+        return value
+    if not (isinstance(value, Tensor) and value.layout == torch.strided):
+        for adapter in ADAPTERS:
+            if (operator := adapter(value, copy)) is not None:
+                return operator
+    return as_matrix(value, name)
+
+
 def kept(tensor: Tensor) -> Tensor:
     """Copy a constant, so that nothing can change it behind a cache. A trainable tensor is shared."""
     if isinstance(tensor, nn.Parameter) or tensor.requires_grad:
@@ -383,6 +397,8 @@ def kept(tensor: Tensor) -> Tensor:
 def _factor(value: Any) -> Operator:
     if isinstance(value, Operator):
         return value
+    if hasattr(value, "tocsc") or hasattr(value, "matvec") or getattr(value, "layout", torch.strided) != torch.strided:
+        return _factor(as_map(value, "The other side of @"))
     if as_tensor(value, "The other side of @").ndim < 2:
         raise TypeError("@ composes operators and matrices; to apply an operator to a signal, call it: A(x).")
     return Dense(value)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..base.checks import tracing
 from ..base.part import Part, device_of, own_tensors, parts_of, rebuild, selected, tensors_of, trusted
-from ..base.tensors import is_inexact, working_dtype
+from ..base.tensors import exact_dtype, is_inexact, working_dtype
 
 T = TypeVar("T")
 V = TypeVar("V", bound="Viewed")
@@ -40,6 +40,11 @@ class Viewed(Part):
         """The dtypes that take part in promotion."""
         inner = [dtype for child in self.children() if isinstance(child, Viewed) for dtype in child.promoted_dtypes()]
         own = [] if self.keeps_precision else [tensor.dtype for tensor in own_tensors(self).values()]
+        own += [
+            exact_dtype(getattr(self, name))
+            for name, declared in self.declared.items()
+            if declared.valid == "any" and own
+        ]
         return [*inner, *own, *([torch.complex64] if self.is_complex else [])]
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..base.derivatives import linearised
 from ..base.tensors import nonzero, safe_sqrt
 
 _NEWTON_STEPS = 12
@@ -42,7 +43,7 @@ def best_ratio(t: Tensor, h: Tensor, k: Tensor, rho: float) -> Tensor:
             x = torch.where(exists, x - value / slope, 0)
     value, slope = cubic(x)  # the last step carries the root's gradient
     exists = exists & (x > 0) & (slope > 0)
-    return torch.where(exists, x - value / torch.where(exists, slope, 1), 0).relu()
+    return linearised(torch.where(exists, x - value / torch.where(exists, slope, 1), 0).relu())
 
 
 def _nodes(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

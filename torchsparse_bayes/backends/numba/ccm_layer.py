@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...base.derivatives import first_order
 from ...base.linalg import apply_adjoint
 from ...base.part import mapped
 from ...base.tensors import like, nonzero, rho_of
@@ -76,11 +77,11 @@ def _run(kernel: Any, problem: Problem, *arguments: Any) -> None:
 class _Triangular(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, seen: Tensor, t: Tensor, *context: Any) -> Tensor:
-        ctx.t, ctx.context = t, context
+        ctx.t, ctx.context, ctx.anchors = t, context, [seen]
         return t.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order
     def backward(ctx: Any, grad: Tensor) -> Any:
         from . import ccm_layer_kernel
 

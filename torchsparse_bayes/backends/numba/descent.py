@@ -15,7 +15,7 @@ _X, _G, _STEP, _NORM, _INVERSE, ROOM = 0, MEMORY, 2 * MEMORY, 3 * MEMORY, 3 * ME
 @helper
 def descend(
     gram: ndarray, x: ndarray, g: ndarray, lam: ndarray, tol: float, max_sweeps: int, stop: ndarray,
-    room: ndarray, system: ndarray,
+    room: ndarray, system: ndarray, positive: bool,
 ) -> int:  # fmt: skip
     """Sweep until a coefficient's typical move of A x is within ``tol``, and return the count. ``g`` is A^H (y - A x).
 
@@ -31,14 +31,14 @@ def descend(
         for block in range(size // 4):
             j = 4 * block
             p, q, r, s = gram[j], gram[j + 1], gram[j + 2], gram[j + 3]
-            a = _move(x, j, g[j], lam, inverses)
-            b = _move(x, j + 1, g[j + 1] - a * p[j + 1], lam, inverses)
-            c = _move(x, j + 2, g[j + 2] - a * p[j + 2] - b * q[j + 2], lam, inverses)
-            d = _move(x, j + 3, g[j + 3] - a * p[j + 3] - b * q[j + 3] - c * r[j + 3], lam, inverses)
+            a = _move(x, j, g[j], lam, inverses, positive)
+            b = _move(x, j + 1, g[j + 1] - a * p[j + 1], lam, inverses, positive)
+            c = _move(x, j + 2, g[j + 2] - a * p[j + 2] - b * q[j + 2], lam, inverses, positive)
+            d = _move(x, j + 3, g[j + 3] - a * p[j + 3] - b * q[j + 3] - c * r[j + 3], lam, inverses, positive)
             steps[j], steps[j + 1], steps[j + 2], steps[j + 3] = a, b, c, d
             subtract_each(g, (a, b, c, d), (p, q, r, s))
         for j in range(size // 4 * 4, size):
-            steps[j] = _move(x, j, g[j], lam, inverses)
+            steps[j] = _move(x, j, g[j], lam, inverses, positive)
             subtract(g, steps[j], gram[j])
         for j in range(size):
             past_x[j], past_g[j], steps[j] = x[j], g[j], steps[j] * norms[j]
@@ -50,21 +50,27 @@ def descend(
 
 
 @helper
-def _move(x: ndarray, j: int, slope: Any, lam: ndarray, inverses: ndarray) -> Any:
+def _move(x: ndarray, j: int, slope: Any, lam: ndarray, inverses: ndarray, positive: bool) -> Any:
     """Minimise along one coefficient, and return its change."""
     old, inverse = x[j], inverses[j].real
-    x[j] = new = soft(old + slope * inverse, lam[j] * inverse)
+    x[j] = new = shrink(old + slope * inverse, lam[j] * inverse, positive)
     return new - old
 
 
 @helper
-def _extrapolate(gram: ndarray, x: ndarray, g: ndarray, lam: ndarray, room: ndarray, system: ndarray) -> None:
-    """Move to the mean of the past iterates whose steps cancel best, if that lowers the objective."""
-    size = len(x)
+def shrink(value: Any, threshold: float, positive: bool) -> Any:
+    """The soft threshold, or with ``positive`` its upper half."""
+    new = soft(value, threshold)
+    return new * 0.0 if positive and new.real < 0 else new
+
+
+@helper
+def solve_in_place(system: ndarray, steps: ndarray, size: int) -> None:
+    """Leave in the last column of ``system`` the weights, of sum one, with which the ``steps`` cancel best."""
     for i in range(MEMORY):
         system[i, MEMORY] = 1.0
         for k in range(i + 1):
-            system[i, k] = system[k, i] = dot(room[_STEP + i, :size], room[_STEP + k]).real * (1 + 1e-12 * (i == k))
+            system[i, k] = system[k, i] = dot(steps[i, :size], steps[k]).real * (1 + 1e-12 * (i == k))
     for i in range(MEMORY):
         for k in range(MEMORY):
             if k != i:
@@ -72,10 +78,19 @@ def _extrapolate(gram: ndarray, x: ndarray, g: ndarray, lam: ndarray, room: ndar
     total = 0.0
     for i in range(MEMORY):
         total += system[i, MEMORY] / system[i, i]
+    for i in range(MEMORY):
+        system[i, MEMORY] /= system[i, i] * total
+
+
+@helper
+def _extrapolate(gram: ndarray, x: ndarray, g: ndarray, lam: ndarray, room: ndarray, system: ndarray) -> None:
+    """Move to the mean of the past iterates whose steps cancel best, if that lowers the objective."""
+    size = len(x)
+    solve_in_place(system, room[_STEP:], size)
     # The gradient is affine in x, so it is the same mean of the past gradients.
     trial, slope = room[_X + MEMORY - 1, :size], room[_G + MEMORY - 1, :size]
     for i in range(MEMORY - 1):
-        weight = system[i, MEMORY] / system[i, i] / total
+        weight = system[i, MEMORY]
         subtract_each(trial, (weight, -weight), (x, room[_X + i]))
         subtract_each(slope, (weight, -weight), (g, room[_G + i]))
     for j in range(size):

@@ -8,22 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.tensors import like, widened
 from ...base.threads import Job
-from ...core import Problem, Run, register_kernel
+from ...core import Problem, Run, State, Status, register_kernel
 from ...core.kernels import acts_as
-from ...core.loop import iterate
+from ...core.loop import iterate, judge
 from ...core.quick import QUICK
 from ...operators.base import dense
+from ...operators.sparse import Sparse
+from ...operators.views import cached, view_of
 from ...penalties import L1, MCP, SCAD
 from ...solvers.classical.lasso import Lasso
 from ...solvers.classical.lla import LLA
 from ...solvers.classical.proximal import has_cheap_matrix
-from .launch import flat, fresh, gram_pays, launch, matrices, per_problem
+from .launch import array, flat, fresh, gram_pays, launch, matrices, per_problem
 
 
 def _suits(solver: Any, problem: Problem) -> bool | str:
     if isinstance(solver, LLA) and not acts_as(solver.penalty, SCAD, MCP, L1):
         return "its kernel knows SCAD, MCP and L1 only"
+    if isinstance(solver, Lasso) and isinstance(problem.A, Sparse):
+        return True
     return has_cheap_matrix(problem.A) or "A is a large operator, which the kernel would have to turn into a matrix"
 
 
@@ -44,18 +49,39 @@ def _sweep(solver: Any, problem: Problem, state: Any, lam: Tensor, *concave: Ten
     """``concave`` holds the ``ends`` and ``widths`` of a folded concave penalty, if there is one."""
     if problem.plain:  # counted steps are proximal steps on either backend
         return iterate(solver, problem, state)
-    A, (m, n) = dense(problem.A), problem.A.shape[-2:]
-    is_gram = gram_pays(A, math.prod(problem.batch), _rows_used(m, n))
-    x, shapes = fresh(state.x), np.empty((0, 2, n))
-    if concave:
-        shapes = per_problem(
-            torch.stack(torch.broadcast_tensors(*torch.atleast_1d(concave)), -2).double(), problem, 2, n
-        )
-    targets = flat(A.adjoint(problem.y) if is_gram else problem.y, problem)
-    data = (*matrices(A.gram().mT if is_gram else A.matrix, problem), targets, is_gram)
-    penalty = (per_problem(lam, problem, n).astype(np.float64, copy=False), shapes)
-    wide = np.empty(0, np.complex128 if x.is_complex() else np.float64)
-    return launch(solver, problem, _kernel(), state.replace(x=x), flat(x, problem), data, penalty, wide)
+    y, (m, n) = widened(problem.y), problem.A.shape[-2:]
+    x, lams = fresh(state.x).to(y.dtype), per_problem(lam, problem, n).astype(np.float64, copy=False)
+    positive = isinstance(solver, Lasso) and bool(solver.positive)
+    wide = problem if y is problem.y else problem.replace(y=y, tol=problem.reachable_tol)
+    if isinstance(problem.A, Sparse):
+        from .sparse_lasso_kernel import solve
+
+        groups = (flat(y, problem), *_compressed(problem.A, y), (lams, positive))
+        run = launch(solver, wide, solve, State(x), flat(x, problem), *groups)
+    else:
+        A, shapes = view_of(dense(problem.A), y.dtype, y.device), np.empty((0, 2, n))
+        is_gram = gram_pays(A, math.prod(problem.batch), _rows_used(m, n))
+        if concave:
+            pair = torch.stack(torch.broadcast_tensors(*torch.atleast_1d(concave)), -2)
+            shapes = per_problem(pair.double(), problem, 2, n)
+        targets = flat(A.adjoint(y) if is_gram else y, problem)
+        data = (*matrices(A.gram().mT if is_gram else A.matrix, problem), targets, is_gram)
+        run = launch(solver, wide, _kernel(), State(x), flat(x, problem), data, (lams, shapes, positive))
+    state = state.replace(x=x.to(problem.y.dtype))
+    if wide is problem:
+        return run.replace(state=state)
+    measure = like(run.measure, problem.y)
+    status = torch.where(run.status == Status.CONVERGED, judge(solver, problem, state, 0 * measure), run.status)
+    return run.replace(state=state, measure=measure, status=status)
+
+
+def _compressed(A: Sparse, y: Tensor) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+    """The matrix, and what centres it. Those means are taken anew in double precision."""
+    left, means = y.new_zeros(A.shape[0]), y.new_zeros(A.shape[1])
+    if A.left is not None:
+        left = widened(A.left)
+        means = cached(A, "wide means", lambda: A.column_means(left))
+    return tuple(map(array, (A.values, A.rows, A.starts))), tuple(map(array, (left, means, A.column_norms().double())))
 
 
 def _rows_used(m: int, n: int) -> int:
@@ -71,11 +97,12 @@ def _kernel() -> Any:
 
 def _quick(values: dict[str, Any], y: np.ndarray, A: np.ndarray, job: Job) -> tuple[np.ndarray, Any]:
     (m, n), size = A.shape, len(y)
-    x, is_gram, lam = np.zeros((size, n), y.dtype), gram_pays(A, size, _rows_used(m, n)), np.empty((1, n))
-    lam[0] = y.dtype.type(values["lam"])
+    dtype, y, A = y.dtype, y.astype(np.float64, copy=False), A.astype(np.float64, copy=False)
+    x, is_gram, lam = np.zeros((size, n)), gram_pays(A, size, _rows_used(m, n)), np.empty((1, n))
+    lam[0] = dtype.type(values["lam"])
     data = ((A.T @ A if is_gram else A)[None], np.zeros(size, np.int64), y @ A if is_gram else y, is_gram)
-    _kernel()(0, size, job, x, data, (lam, np.empty((0, 2, n))), np.empty(0))
-    return x, lambda: np.square(y - x @ A.T).sum(-1) / 2 + (lam * np.abs(x)).sum(-1).astype(y.dtype)
+    _kernel()(0, size, job, x, data, (lam, np.empty((0, 2, n)), False))
+    return x.astype(dtype, copy=False), lambda: (np.square(y - x @ A.T).sum(-1) / 2 + np.abs(x) @ lam[0]).astype(dtype)
 
 
 QUICK[Lasso] = _quick

@@ -1,7 +1,8 @@
 """The weighted lasso, and its reweighting for folded concave penalties, by working sets.
 
 Each round recomputes the gradient, so rounding cannot build up; lets the worst violators into the working set; and
-solves on that set through its own Gram matrix, in double precision. Early rounds raise lam, which keeps the set small.
+solves on that set through its own Gram matrix. Early rounds raise lam, which keeps the set small. All is in double
+precision, as single cannot resolve the gap where y has an offset or lam is tiny.
 """
 
 import math
@@ -12,19 +13,19 @@ from numpy import ndarray
 from ...base.vectors import abs2, assign, dot, helper, jit, largest, own, subtract_rows
 from .descent import MEMORY, ROOM, descend
 
-_PATIENCE = 12  # rounds without progress before giving up
+PATIENCE = 12  # rounds without progress before giving up
+_EPS = 2.0**-52
 _SWEEPS = 100  # in one round, at most
 
 
 @jit
-def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: tuple, wide: ndarray) -> None:
+def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: tuple) -> None:
     """``matrices`` and ``targets`` are A^H A and A^H y if ``is_gram``, else A and y.
 
     Unless ``concave`` is empty, it holds ends and widths, and the weights are min(lam, max(ends - |x|, 0) / widths).
-    ``wide`` has the inner solve's dtype.
     """
-    stop, measure, n_iter, y_norms, tol, max_iter, eps = job
-    (matrices, which, targets, is_gram), (lam, concave) = data, penalty
+    stop, measure, n_iter, y_norms, tol, max_iter, _ = job
+    (matrices, which, targets, is_gram), (lam, concave, positive) = data, penalty
     n, m, reweight = x.shape[1], targets.shape[1], len(concave) > 0
     vectors, reals = np.empty((3, n + m), x.dtype), np.empty((5, n), np.float64)
     g, residual, factors = vectors[0, :n], vectors[1, :m], vectors[2]
@@ -34,14 +35,14 @@ def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: t
     for i in range(m):
         order[i] = i
     columns = np.empty((0 if is_gram else n, m), x.dtype)  # only the working set's are ever filled in
-    gram, inner = np.empty((16, 16), wide.dtype), np.empty((2 + ROOM, n), wide.dtype)
+    gram, inner = np.empty((16, 16), x.dtype), np.empty((2 + ROOM, n), x.dtype)
     system = np.empty((MEMORY, MEMORY + 1), np.float64)
     for b in range(first, last):
         xb, matrix, y_norm = x[b], matrices[which[b]], y_norms[b]
         rows = matrix if is_gram else columns
         if b == first or which[b] != which[b - 1]:
             _inverse_norms(scales, matrix, is_gram)
-        kept, size = np.int64(0), _start(members, xb, scales)
+        kept, size = np.int64(0), _start(members, xb, scales, positive)
         _weigh(weights, xb, lam, concave, b)
         typical = dot(weights, scales) / n
         extra, best, idle, goal = np.inf, np.inf, 0, np.inf  # `extra` is added to lam on unit columns
@@ -49,7 +50,7 @@ def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: t
             if size > len(gram):
                 capacity = n if 3 * size > 2 * n else 3 * size // 2
                 # Rows of an odd number of cache lines do not evict each other.
-                smaller, gram = gram, np.empty((capacity, capacity // 16 * 16 + 24), wide.dtype)
+                smaller, gram = gram, np.empty((capacity, capacity // 16 * 16 + 24), x.dtype)
                 for k in range(kept):
                     assign(gram[k, :kept], smaller[k])
             chosen = members[:size]
@@ -60,7 +61,7 @@ def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: t
                     j = chosen[k]
                     values[k], slopes[k], costs[k] = xb[j], g[j], weights[j] + extra / scales[j]
                 sweeps = max_iter - n_iter[b] if max_iter - n_iter[b] < _SWEEPS else _SWEEPS
-                n_iter[b] += descend(gram, values, slopes, costs, goal, sweeps, stop, inner[2:], system)
+                n_iter[b] += descend(gram, values, slopes, costs, goal, sweeps, stop, inner[2:], system, positive)
                 for k in range(size):
                     xb[chosen[k]] = values[k]
             support = slots[: _support(slots, factors, chosen, xb)]
@@ -73,22 +74,23 @@ def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: t
                 energy = dot(residual, residual).real
                 _correlate(g, matrix, residual, order)
 
-            violation, outside = _violations(scores, support, xb, g, weights, scales)
+            violation, outside = violations(scores, support, xb, g, weights, scales, positive)
             if not reweight:
-                measure[b] = _gap(support, xb, g, weights, scales, energy, y_norm, eps)
+                measure[b] = gap(support, xb, g, weights, scales, energy, y_norm, tol, positive)
             else:
+                length = _length(energy, y_norm, tol)
                 _weigh(fresh, xb, lam, concave, b)
-                measure[b] = _violations(costs, support, xb, g, fresh, scales)[0] / y_norm
-                if violation <= 0.05 * measure[b] * y_norm or violation <= 0.3 * tol * y_norm:
+                measure[b] = violations(costs, support, xb, g, fresh, scales, positive)[0] / length
+                if violation <= 0.05 * measure[b] * length or violation <= 0.3 * tol * length:
                     assign(weights, fresh)
-                    violation, outside = _violations(scores, support, xb, g, weights, scales)
+                    violation, outside = violations(scores, support, xb, g, weights, scales, positive)
                     best = np.inf
-            best, idle = (violation, 0) if violation < best or violation > 100 * eps * y_norm else (best, idle + 1)
-            if not measure[b] > tol or n_iter[b] >= max_iter or idle >= _PATIENCE:
+            best, idle = (violation, 0) if violation < best or violation > 100 * _EPS * y_norm else (best, idle + 1)
+            if not measure[b] > tol or n_iter[b] >= max_iter or idle >= PATIENCE:
                 break
 
             extra = min(0.15 * outside, 0.5 * extra)
-            if extra <= typical or extra <= eps * y_norm:
+            if extra <= typical or extra <= _EPS * y_norm:
                 extra = 0.0
             kept = _prune(gram, chosen, xb, slots) if len(support) < 0.9 * size else size
             size = _admit(members, kept, scores, extra)
@@ -113,11 +115,11 @@ def _inverse_norms(scales: ndarray, matrix: ndarray, is_gram: bool) -> None:
 
 
 @helper
-def _start(members: ndarray, x: ndarray, scales: ndarray) -> int:
+def _start(members: ndarray, x: ndarray, scales: ndarray, positive: bool) -> int:
     """Make a warm start's non-zeros the working set, and return its size. A zero column's coefficient is zero."""
     size = 0
     for j in range(len(x)):
-        if scales[j] == 0:
+        if scales[j] == 0 or (positive and x[j].real < 0):
             x[j] = 0
         if x[j] != 0:
             members[size] = j
@@ -181,12 +183,12 @@ def _correlate(g: ndarray, matrix: ndarray, residual: ndarray, order: ndarray) -
 
 
 @helper
-def _violations(
-    scores: ndarray, support: ndarray, x: ndarray, g: ndarray, weights: ndarray, scales: ndarray
+def violations(
+    scores: ndarray, support: ndarray, x: ndarray, g: ndarray, weights: ndarray, scales: ndarray, positive: bool
 ) -> tuple[float, float]:
     """Score how far each coefficient is from optimal, on unit columns. Return the worst of all, and of the zeros."""
     for j in range(len(x)):
-        scores[j] = (abs(g[j]) - weights[j]) * scales[j] if x[j] == 0 else 0.0
+        scores[j] = ((g[j].real if positive else abs(g[j])) - weights[j]) * scales[j] if x[j] == 0 else 0.0
     outside = worst = largest(scores)
     for k in range(len(support)):
         j = support[k]
@@ -195,22 +197,39 @@ def _violations(
 
 
 @helper
-def _gap(
-    support: ndarray, x: ndarray, g: ndarray, lam: ndarray, scales: ndarray, energy: float, y_norm: float, eps: float
-) -> float:
+def _resolvable(scale: float, rounding: float, tol: float) -> float:
+    """As ``solvers.precision.relative`` raises a scale."""
+    return max(scale, min(rounding / tol, scale * max(1e-5 / tol, 1.0)))
+
+
+@helper
+def _length(energy: float, y_norm: float, tol: float) -> float:
+    """The scale of ``solvers.precision.residual_scales``."""
+    return _resolvable(min(max(100 * math.sqrt(energy), 1e-5 * y_norm), y_norm), 4 * _EPS * y_norm, tol)
+
+
+@helper
+def gap(
+    support: ndarray, x: ndarray, g: ndarray, lam: ndarray, scales: ndarray, energy: float, y_norm: float, tol: float,
+    positive: bool,
+) -> float:  # fmt: skip
     """The measure that ``Lasso.measure`` defines."""
-    rounding, scale, lenient, free, slack = eps * y_norm, 1.0, 1.0, 0.0, 0.0
+    rounding, scale, lenient, free = _EPS * y_norm, 1.0, 1.0, 0.0
     for j in range(len(x)):
-        pull = abs(g[j])
-        if lam[j] * scales[j] <= rounding:
-            free = max(free, pull * scales[j] / y_norm)
-        elif lenient * pull > lam[j]:
+        pull = g[j].real if positive else abs(g[j])
+        if lam[j] == 0:
+            free = max(free, (pull if x[j] == 0 else abs(g[j])) * scales[j])
+        elif lenient * pull > lam[j] and scales[j] > 0:
             scale, lenient = min(scale, lam[j] / pull), min(lenient, (lam[j] + rounding / scales[j]) / pull)
+    slack, cost, length = 0.0, 0.0, 0.0
     for k in range(len(support)):
         j = support[k]
-        if lam[j] * scales[j] > rounding:
+        if lam[j] > 0:
             slack += lam[j] * abs(x[j]) - scale * (x[j].conjugate() * g[j]).real
-    return max(((1 - lenient) * (1 - lenient) * energy + 2 * abs(slack)) / (y_norm * y_norm), free)
+            cost, length = cost + lam[j] * abs(x[j]), length + abs(x[j]) / scales[j]
+    twice = (1 - lenient) * (1 - lenient) * energy + 2 * abs(slack)
+    twice = twice / _resolvable(energy + 2 * cost, 8 * rounding * length, tol) if twice != 0 else 0.0
+    return max(twice, free / _length(energy, y_norm, tol))
 
 
 @helper

@@ -9,8 +9,11 @@ from ...base.vectors import abs2, assign, dot, jit, largest, own, subtract_rows
 
 
 @jit
-def solve(first: int, last: int, job: tuple, found: tuple, data: tuple, norms: ndarray) -> None:
-    """``rows`` is A^H A if ``is_gram``, else the columns; ``targets`` is A^H y."""
+def solve(first: int, last: int, job: tuple, found: tuple, data: tuple, norms: ndarray, excess: ndarray) -> None:
+    """``rows`` is A^H A if ``is_gram``, else the columns; ``targets`` is A^H y.
+
+    It stops once it has explained ``excess`` of the energy of y.
+    """
     stop, measure, n_iter, y_norms, tol, max_iter, eps = job
     (x, index, count), (rows, which, targets, is_gram), tol = found, data, max(tol, 4 * eps)
     n, most = x.shape[1], index.shape[1]
@@ -21,9 +24,10 @@ def solve(first: int, last: int, job: tuple, found: tuple, data: tuple, norms: n
     for b in range(first, last):
         matrix, norm, k = rows[which[b]], own(norms, b), 0
         assign(g, targets[b])
+        left = own(excess, b)[0]
         for i in range(n):
             weights[i] = 1 / norm[i]
-        while k < most and not stop[0]:
+        while k < most and left > 0 and not stop[0]:
             for i in range(n):
                 scores[i] = abs2(g[i] * weights[i])
             j, top = 0, largest(scores)
@@ -50,7 +54,7 @@ def solve(first: int, last: int, job: tuple, found: tuple, data: tuple, norms: n
                 row[i] *= scale
                 g[i] -= share * row[i]
             index[b, k], fit[k] = j, share
-            k += 1
+            k, left = k + 1, left - abs2(share)
             measure[b] = 0.0
         count[b, 0], n_iter[b] = k, max(k, 1)
         for i in range(k - 1, -1, -1):

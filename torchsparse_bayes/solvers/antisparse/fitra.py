@@ -1,5 +1,6 @@
 """Peak reduction by fast iterative truncation."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -7,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ...base.part import altered
-from ...base.tensors import Value, abs2, energy, inner, nonzero
-from ...core import Knob, Options, Plan, Problem, Stage, Stages, Status, attach
+from ...base.tensors import Value, abs2, energy, eps, inner, nonzero
+from ...core import Knob, LinearOptions, Plan, Problem, Run, Stage, Stages, Status, attach
 from ...penalties.linf import lower_peak
-from ..classical.proximal import Accelerated, Momentum, relative_gap
+from ..classical.proximal import Accelerated, Momentum, twice_the_gap
+from ..precision import relative
 
 _SORT_BELOW = 2**13  # coefficients in a batch, below which a sort is the quickest way to the peak
 _LOWEST = 1e-4  # the smallest lam that a target may choose, over the one that gives x = 0
@@ -33,7 +35,8 @@ class FITRA(Accelerated):
     """Minimise ``|y - A x|^2 / 2 + lam max|x|`` by FISTA (Studer and Larsson, 2013). The paper's beta is ``2 lam``.
 
     Give exactly one of the three arguments, each a number or ``[..., 1]``. y is ``[..., M]`` and x ``[..., N]``, real
-    or complex; A may be matrix-free. The measure is the duality gap over ``|y|^2 / 2``. Extra: ``lam`` ``[...]``.
+    or complex; A may be matrix-free. The measure is the duality gap over ``|y|^2 / 2``; given ``lam``, over 100 times
+    the objective if that is less. Extra: ``lam`` ``[...]``.
     Given ``lam`` it unrolls, and learns thresholds, steps and momenta: train it on the peak, since a loss on the PAPR
     learns to add power.
 
@@ -58,7 +61,7 @@ class FITRA(Accelerated):
         *,
         snr_db: Value | None = None,
         papr_db: Value | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[LinearOptions],
     ) -> None:
         super().__init__(**options)
         self.declare("lam", lam, "nonnegative", per="problem")
@@ -99,8 +102,18 @@ class FITRA(Accelerated):
         slack = self.penalty_value(state.x).unsqueeze(-1) - scale * inner(state.x, g)
         # With lam = 0 no dual point but the solution's is feasible, so the gradient stands in for the gap.
         flat = (energy(g) * self.step_length(problem)).sqrt() / problem.y_norm
-        gap = relative_gap(problem, r, scale, slack)
+        gap = relative(problem, twice_the_gap(r, scale, slack), *self._gap_scales(problem, state.x, r))
         return torch.where((self.lam > 0) & (flat > 0), gap, torch.maximum(flat, 2 * slack / problem.y_norm.square()))
+
+    def _gap_scales(self, problem: Problem, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        whole = problem.y_norm.square()
+        if self.snr_db is not None or self.papr_db is not None:  # the target is checked by itself
+            return whole, 0 * whole
+        scale = (100 * (energy(r) + 2 * self.penalty_value(x).unsqueeze(-1))).minimum(whole)
+        return torch.where(self.lam > 0, scale, whole), 40 * eps(r) * whole
+
+    def scales(self, problem: Problem, state: Any) -> tuple[Tensor, Tensor]:
+        return self._gap_scales(problem, state.x, problem.residual(state.x))
 
     def objective(self, problem: Problem, state: Any) -> Tensor:
         return Accelerated.objective(self._settled(problem, state), problem, state)
@@ -133,8 +146,9 @@ class FITRA(Accelerated):
         )
 
     def stages(self, problem: Problem) -> Stages:
-        if self.lam is not None:
-            return (yield Stage())
+        return super().stages(problem) if self.lam is not None else self._search(problem)
+
+    def _search(self, problem: Problem) -> Generator[Stage, Run, Run]:
         if torch.is_grad_enabled():
             raise ValueError("FITRA's search for a target cannot be backpropagated through; use gradient='implicit'.")
         # A larger lam lowers both the fit and the PAPR, so the two targets are met at opposite ends.

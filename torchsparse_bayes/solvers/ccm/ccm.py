@@ -11,7 +11,8 @@ from ...base.tensors import Value, energy, nonzero, norm, rho_of
 from ...core import (
     Knob,
     Layer,
-    Options,
+    Linear,
+    LinearOptions,
     Plan,
     Problem,
     Run,
@@ -34,7 +35,7 @@ from .learning import first_guess, learned_prior, noise_degrees, noise_estimate,
 from .sweep import Sweep, Views, sweep
 
 
-class CCM(Solver):
+class CCM(Linear, Solver):
     """Approximate the posterior mean by cyclic coordinate minimisation: each coefficient in turn takes its own.
 
     It descends ``H = |y - A x|^2 / 2 + sum |a_i|^2 prior.mmse_penalty(x_i, noise_std / |a_i|)``. The answer is the
@@ -83,7 +84,7 @@ class CCM(Solver):
         start: Literal["auto", "zero", "adaptive", "annealed", "lasso", "lmmse", "vamp", "sbl"] = "auto",
         block_size: int | None = None,
         anneal_steps: int = 16,
-        **options: Unpack[Options],
+        **options: Unpack[LinearOptions],
     ) -> None:
         super().__init__(**options)
         check_choice("start", start, starts.STARTS)

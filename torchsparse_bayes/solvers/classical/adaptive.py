@@ -29,7 +29,7 @@ class Paced(Momentum):
     boost: Tensor  # what lam is multiplied by, [..., 1]
 
 
-def step(solver: Penalised, lam: Tensor, problem: Problem, state: Momentum, index: int) -> Paced:
+def step(solver: Penalised, lam: Tensor, positive: bool, problem: Problem, state: Momentum, index: int) -> Paced:
     """One step, with no gradient. It works in place wherever it can, as each new tensor costs a pass over memory."""
     A, norms = solver.equilibrated(problem)
     least, scales = step_norm(A) ** -2, norms**-2 * torch.ones_like(lam)
@@ -43,7 +43,8 @@ def step(solver: Penalised, lam: Tensor, problem: Problem, state: Momentum, inde
 
     # In these units the threshold is the same for every problem.
     unit = state.pace * boost
-    x = soft((z / unit).addcmul_(scales, problem.A.adjoint(ahead / boost)), lam * scales).mul_(unit)
+    x = (z / unit).addcmul_(scales, problem.A.adjoint(ahead / boost))
+    x = (x.sub_(lam * scales).relu_() if positive else soft(x, lam * scales)).mul_(unit)
     r = problem.residual(x)
 
     back = z.sub_(x).mul_(norms)

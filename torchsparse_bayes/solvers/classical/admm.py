@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...base.tensors import nonzero, norm
-from ...core import Knob, Layer, Options, Plan, Problem, State
+from ...core import Knob, Layer, LinearOptions, Plan, Problem, State
 from ...operators.derived import counted_ridge, step_norm
 from ...penalties import Penalty
 from .proximal import Penalised
@@ -33,7 +33,7 @@ class ADMM(Penalised):
     tensor([2., 0.])
     """
 
-    def __init__(self, penalty: Penalty, **options: Unpack[Options]) -> None:
+    def __init__(self, penalty: Penalty, **options: Unpack[LinearOptions]) -> None:
         super().__init__(**options)
         self.penalty = penalty
         self.check_parts()

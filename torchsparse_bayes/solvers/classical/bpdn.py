@@ -50,6 +50,7 @@ class BPDN(Solver):
     default_max_iter = 20_000
     default_tol = (5e-5, 1e-8)
     measure_every = 10
+    least_squares = True
     nearest_unrolled = "Lasso"
 
     def __init__(self, radius: Value, penalty: Penalty | None = None, **options: Unpack[Options]) -> None:

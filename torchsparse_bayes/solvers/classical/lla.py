@@ -6,9 +6,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ...base.tensors import nonzero, norm, soft
-from ...core import Options, Problem, attach
+from ...base.tensors import eps, nonzero, norm, soft
+from ...core import LinearOptions, Problem, attach
 from ...penalties import Penalty
+from ..precision import relative, residual_scales
 from .proximal import Accelerated, Momentum, column_scales
 
 
@@ -21,7 +22,8 @@ class LLA(Accelerated):
     """Find a stationary point of ``|y - A x|^2 / 2 + penalty(x)`` by a series of weighted lassos (Zou and Li, 2008).
 
     The penalty is ``SCAD``, ``MCP`` or any concave one with ``slope``. y is ``[..., M]`` and x ``[..., N]``, real or
-    complex; A may be matrix-free. The measure is the largest violation of stationarity on unit columns, over ``|y|``.
+    complex; A may be matrix-free. The measure is the largest violation of stationarity on unit columns, over ``|y|``,
+    or over 100 times the residual's norm if that is less.
     With ``tol=0``, and unrolled, every FISTA step takes new weights.
 
     >>> import torch, torchsparse_bayes as tsb
@@ -31,7 +33,7 @@ class LLA(Accelerated):
 
     shrink_reads_z = True
 
-    def __init__(self, penalty: Penalty, **options: Unpack[Options]) -> None:
+    def __init__(self, penalty: Penalty, **options: Unpack[LinearOptions]) -> None:
         super().__init__(**options)
         self.penalty = penalty
         self.check_parts()
@@ -59,14 +61,18 @@ class LLA(Accelerated):
         # The current lasso is solved once its own steps are small beside what new weights would do.
         x = soft(v, state.weights * step)
         own, other = (norm((end - z) * step.rsqrt()) for end in (x, ahead))
-        solved = own <= torch.maximum(0.05 * other, 0.5 * problem.reachable_tol * problem.y_norm)
+        solved = own <= torch.maximum(
+            0.05 * other, 0.5 * problem.reachable_tol * 1e-5 * problem.y_norm + 2 * eps(x) * problem.y_norm
+        )
         return state.replace(x=torch.where(solved, ahead, x), weights=torch.where(solved, fresh, state.weights))
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
-        g, size = problem.A.adjoint(problem.residual(state.x)), state.x.abs()
+        r = problem.residual(state.x)
+        g, size = problem.A.adjoint(r), state.x.abs()
         weights = self.penalty.slope(size)
         violation = torch.where(size > 0, (g - weights / nonzero(size) * state.x).abs(), (g.abs() - weights).relu())
-        return (violation / column_scales(problem.A)).amax(-1, keepdim=True) / problem.y_norm
+        worst = (violation / column_scales(problem.A)).amax(-1, keepdim=True)
+        return relative(problem, worst, *residual_scales(problem, r))
 
     def differentiate(self, problem: Problem, state: Any) -> Any:
         with torch.no_grad():

@@ -29,6 +29,7 @@ class LMMSE(DirectSolver):
     noise_std: Tensor
     mean: Tensor | None
     covariance: Tensor | None
+    least_squares = True
     nearest_unrolled = "VAMP"
 
     def __init__(

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ...base.checks import require
 from ...base.linalg import apply, apply_adjoint, least_squares_on
-from ...base.tensors import energy, eps, nonzero
-from ...core import Layer, Options, Problem, Solver, State
+from ...base.tensors import Value, energy, eps, nonzero, norm
+from ...core import Layer, Linear, LinearOptions, Problem, Solver, Stage, Stages, State, Status
 from ...operators import Operator
+
+_MOST = 4096  # columns, if only a radius is given; their triangular factor is stored
 
 
 @dataclass(frozen=True)
@@ -22,37 +24,65 @@ class Pursuit(State):
     factor: Tensor | None = None  # [..., K, K]; the chosen columns times this are orthonormal
 
 
-class OMP(Solver):
+class OMP(Linear, Solver):
     """Lower ``|y - A x|^2 / 2`` greedily: add the column most aligned with the residual, refit, ``n_nonzero`` times.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. It stops sooner when the measure,
     the largest correlation of a unit column with the residual over ``|y|``, reaches ``tol``. It always starts empty,
-    so ``x0`` has no effect. Gradients hold the support fixed. Extra: ``support`` ``[..., N]``.
+    so ``x0`` has no effect. Gradients hold the support fixed. Extras: ``support`` ``[..., N]`` and ``intercept``.
+
+    Args:
+        n_nonzero: The most columns to take.
+        radius: A number or ``[..., 1]``. It stops once the residual's norm is at most this; scikit-learn's ``tol`` is
+            its square. Without ``n_nonzero``, a radius that it cannot reach ends ``TARGET_MISSED``.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.OMP(1)(torch.tensor([3.0, 0.5]), torch.eye(2))
     tensor([3., 0.])
     """
 
-    n_nonzero: int
+    n_nonzero: int | None
+    radius: Tensor | None
+    least_squares = True
     default_tol = (1e-6, 1e-12)
     nearest_unrolled = "FastSBL (greedy) or Lasso"
 
-    def __init__(self, n_nonzero: int, **options: Unpack[Options]) -> None:
+    def __init__(
+        self, n_nonzero: int | None = None, *, radius: Value | None = None, **options: Unpack[LinearOptions]
+    ) -> None:
         super().__init__(**options)
-        self.declare("n_nonzero", n_nonzero, "count", required=True)
+        self.declare("n_nonzero", n_nonzero, "count")
+        self.declare("radius", radius, "nonnegative", per="problem")
 
     def limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
         # Beyond n_nonzero, steps are left for columns that turn out to add nothing.
-        return self.max_iter or self.n_nonzero + (0 if self.tol == 0 else A.shape[-1]), super().limits(y, A)[1]
+        return self.max_iter or self.capacity(A) + (0 if self.tol == 0 else A.shape[-1]), super().limits(y, A)[1]
+
+    def capacity(self, A: Operator) -> int:
+        """The most columns that it may take."""
+        return self.n_nonzero or min(*A.shape[-2:], _MOST)
 
     def check(self, problem: Problem) -> None:
+        if self.n_nonzero is None and self.radius is None:
+            raise ValueError("OMP needs n_nonzero, radius or both, in its constructor or in the call.")
         n = problem.A.shape[-1]
-        require(self.n_nonzero <= n, "n_nonzero", self.n_nonzero, f"at most A's {n} columns")
+        require(self.capacity(problem.A) <= n, "n_nonzero", self.n_nonzero, f"at most A's {n} columns")
+
+    def stages(self, problem: Problem) -> Stages:
+        run = yield Stage()
+        if self.n_nonzero is not None or self.radius is None:
+            return run
+        far = norm(problem.residual(run.state.x)) > self.radius + 100 * problem.reachable_tol * problem.y_norm
+        return run.replace(
+            status=run.status.masked_fill(far[..., 0] & (run.status == Status.CONVERGED), Status.TARGET_MISSED)
+        )
+
+    def _outside(self, problem: Problem, x: Tensor) -> Tensor | bool:
+        return self.radius is None or norm(problem.residual(x)) > self.radius
 
     def start(self, problem: Problem) -> Pursuit:
         x = problem.y.new_zeros(*problem.batch, problem.A.shape[-1])
-        index = x.new_zeros(*problem.batch, min(self.n_nonzero, problem.A.shape[-2]), dtype=torch.int64)
+        index = x.new_zeros(*problem.batch, min(self.capacity(problem.A), problem.A.shape[-2]), dtype=torch.int64)
         return Pursuit(x, index, torch.zeros_like(index[..., :1]))
 
     def _ready(self, problem: Problem, state: Pursuit) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,6 +107,7 @@ class OMP(Solver):
         direction = torch.zeros_like(state.x).scatter_add(-1, index, mix)
         length = energy(A(direction))
         adds = slot.any(-1, keepdim=True) & (score > problem.reachable_tol) & (length > 10 * eps(g) * energy(column))
+        adds = adds & self._outside(problem, state.x)
         scale = adds * torch.where(adds, length, 1).rsqrt()
         factor = factor + (mix * scale).unsqueeze(-1) * slot.unsqueeze(-2)
         # Refitting from the true gradient also corrects the rounding of earlier steps.
@@ -88,7 +119,8 @@ class OMP(Solver):
         )
 
     def measure(self, problem: Problem, state: Pursuit, previous: Any) -> Tensor:
-        return self._best(problem, *self._ready(problem, state)[:2])[0] * (state.count < state.index.shape[-1])
+        going = (state.count < state.index.shape[-1]) & self._outside(problem, state.x)
+        return self._best(problem, *self._ready(problem, state)[:2])[0] * going
 
     def objective(self, problem: Problem, state: Pursuit) -> Tensor:
         return energy(problem.residual(state.x)) / 2

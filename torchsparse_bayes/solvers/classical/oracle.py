@@ -23,6 +23,7 @@ class SupportOracle(DirectSolver):
 
     support: Tensor
     ridge: Tensor
+    least_squares = True
     nearest_unrolled = "Lasso"
 
     def __init__(self, *, support: Any = None, ridge: Value = 0.0, **options: Unpack[Options]) -> None:

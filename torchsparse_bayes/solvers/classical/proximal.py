@@ -1,6 +1,7 @@
 """What the solvers of ``|y - A x|^2 / 2 + penalty(x)`` share."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,22 +10,26 @@ from torch import Tensor
 
 from ...base.checks import check_type, tracing
 from ...base.tensors import energy, inner, nonzero, norm
-from ...core import Knob, Layer, Plan, Problem, Solver, State, attach, matrix_knobs
+from ...core import Knob, Layer, Linear, Plan, Problem, Run, Solver, Stage, Stages, State, attach, matrix_knobs
 from ...core.implicit import Guess
 from ...operators import Operator
 from ...operators.base import dense, holds_matrix
-from ...operators.derived import step_norm, unit_columns
+from ...operators.derived import scaled_columns, step_norm, unit_columns
+from ...operators.sparse import Sparse
+from ...operators.views import cached
 from ...penalties import Penalty
+from ..precision import finished, relative, residual_scales
 
 _RESTART_EVERY = 5  # steps between tests for a restart, each of which costs as much as a step without its products
 
 
-class Penalised(Solver):
+class Penalised(Linear, Solver):
     """A solver whose answer is a fixed point of the proximal gradient step."""
 
     penalty: Penalty
     default_max_iter = 10_000
     measure_every = 10
+    least_squares = True
 
     def check_parts(self) -> None:
         if "penalty" in self._modules or "penalty" in self.__dict__:  # the lasso has only a lam
@@ -41,8 +46,12 @@ class Penalised(Solver):
 
     def equilibrated(self, problem: Problem) -> tuple[Operator, Tensor | float]:
         """A with unit columns and their norms, where the penalty allows that change of variables; else A and one."""
-        if holds_matrix(problem.A) and self.separable() and not problem.plain:
-            return unit_columns(problem.A), nonzero(problem.A.column_norms())
+        A = problem.A
+        if isinstance(A, Sparse) and self.separable() and not problem.plain:
+            norms = nonzero(A.column_norms())
+            return cached(A, "unit operator", lambda: scaled_columns(A, 1 / norms)), norms
+        if holds_matrix(A) and self.separable() and not problem.plain:
+            return unit_columns(A), nonzero(A.column_norms())
         return problem.A, 1.0
 
     def step_length(self, problem: Problem) -> Tensor:
@@ -54,8 +63,21 @@ class Penalised(Solver):
         return self.prox(torch.addcmul(x, step, problem.A.adjoint(problem.residual(x))), step)
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
-        step = self.step_length(problem)
-        return norm((self.descend(problem, state.x, step) - state.x) * step.rsqrt()) / problem.y_norm
+        step, r = self.step_length(problem), problem.residual(state.x)
+        move = self.prox(torch.addcmul(state.x, step, problem.A.adjoint(r)), step) - state.x
+        return relative(problem, norm(move * step.rsqrt()), *residual_scales(problem, r))
+
+    def scales(self, problem: Problem, state: Any) -> tuple[Tensor, Tensor]:
+        """What the measure is relative to, and its rounding."""
+        return residual_scales(problem, problem.residual(state.x))
+
+    def stages(self, problem: Problem) -> Stages:
+        return [Stage()] if problem.plain else self._finishing(problem)
+
+    def _finishing(self, problem: Problem) -> Generator[Stage, Run, Run]:
+        run = yield Stage()
+        # The compiled solvers work in double precision throughout.
+        return run if run.backend == "compiled" else (yield from finished(problem, run, self.scales))
 
     def objective(self, problem: Problem, state: Any) -> Tensor:
         return energy(problem.residual(state.x)).squeeze(-1) / 2 + self.penalty_value(state.x)
@@ -94,20 +116,22 @@ def _fuses(problem: Problem, step: Tensor) -> bool:
 
 def has_cheap_matrix(A: Operator) -> bool:
     """Whether the matrix is at hand, or small enough to build for a solver that could do without."""
-    return holds_matrix(A) or math.prod(A.shape) <= 2**20
+    return holds_matrix(A) or (math.prod(A.shape) <= 2**20 and not isinstance(A, Sparse))
 
 
 def column_scales(A: Operator) -> Tensor:
     """The scale of each column, for measures: its norm, or the operator's if that could be costly."""
+    if isinstance(A, Sparse):
+        return nonzero(A.column_norms())
     return nonzero(dense(A).column_norms()) if has_cheap_matrix(A) else step_norm(A)
 
 
-def relative_gap(problem: Problem, r: Tensor, scale: Tensor, slack: Tensor) -> Tensor:
-    """The duality gap over ``|y|^2 / 2`` for a penalty that is a norm, at the dual point ``scale * r``.
+def twice_the_gap(r: Tensor, scale: Tensor, slack: Tensor) -> Tensor:
+    """Twice the duality gap for a penalty that is a norm, at the dual point ``scale * r``.
 
     ``slack`` is the penalty of x less the inner product of A x with that point.
     """
-    return ((1 - scale).square() * energy(r) + 2 * slack.abs()) / problem.y_norm.square()
+    return (1 - scale).square() * energy(r) + 2 * slack.abs()
 
 
 class Accelerated(Penalised):

@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from ...core import Options
+from ...core import LinearOptions
 from ...penalties import Penalty
 from .proximal import Accelerated
 
@@ -11,7 +11,8 @@ class ProximalGradient(Accelerated):
     """Minimise ``|y - A x|^2 / 2 + penalty(x)`` by FISTA, or by ISTA without ``accelerate``.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. The measure is the length of one more
-    step, carried to y's units, over ``|y|``. For a penalty that is not convex the answer is a stationary point.
+    step, carried to y's units, over ``|y|``, or over 100 times the residual's norm if that is less. For a penalty that
+    is not convex the answer is a stationary point. Extra: ``intercept`` ``[...]``, with ``fit_intercept=True``.
     Unrolled, it learns thresholds, steps and momenta, and on request "matrices".
 
     >>> import torch, torchsparse_bayes as tsb
@@ -19,7 +20,7 @@ class ProximalGradient(Accelerated):
     tensor([3., 0.])
     """
 
-    def __init__(self, penalty: Penalty, *, accelerate: bool = True, **options: Unpack[Options]) -> None:
+    def __init__(self, penalty: Penalty, *, accelerate: bool = True, **options: Unpack[LinearOptions]) -> None:
         super().__init__(**options)
         self.penalty, self.accelerate = penalty, accelerate
         self.check_parts()

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...base.part import altered
 from ...base.tensors import Value, energy, eps, nonzero
-from ...core import Knob, Layer, Options, Plan, Problem, Run, Solver, Stage, Stages, State
+from ...core import Knob, Layer, LinearOptions, Plan, Problem, Run, Solver, Stage, Stages, State
+from ..precision import finished
 from .lasso import Lasso
 
 _MEMORY = 5  # a step must improve on the worst of this many costs
@@ -44,7 +45,9 @@ class SpaRSA(Lasso):
     default_max_iter = 2000
     nearest_unrolled = "Lasso"
 
-    def __init__(self, lam: Value, *, delta: Value | None = None, rounds: int = 4, **options: Unpack[Options]) -> None:
+    def __init__(
+        self, lam: Value, *, delta: Value | None = None, rounds: int = 4, **options: Unpack[LinearOptions]
+    ) -> None:
         super().__init__(lam, **options)
         self.declare("delta", delta, "positive")
         self.declare("rounds", rounds, "count", required=True)
@@ -80,7 +83,9 @@ class SpaRSA(Lasso):
         runs: list[Run] = []
         for left in reversed(range(1 if self.delta is None else self.rounds)):
             x = runs[-1].state.x if runs else None
-            runs.append((yield Stage(values={"lam": self._after(x).lam}, x0=x, trial=left > 0)))
+            solver = self._after(x)
+            run = yield Stage(values={"lam": solver.lam}, x0=x, trial=left > 0)
+            runs.append((yield from finished(problem, run, solver.scales, {"lam": solver.lam})))
         earlier = torch.stack([run.state.x for run in runs], -2)[..., :-1, :]
         status = torch.stack([run.status for run in runs]).amax(0)
         return runs[-1].replace(state=runs[-1].state.replace(earlier=earlier), status=status)

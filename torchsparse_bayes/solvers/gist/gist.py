@@ -1,5 +1,6 @@
 """Algorithm 1 of She, Wang, Li and Wu, "Group iterative spectrum thresholding" (2013)."""
 
+from collections.abc import Generator
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -7,8 +8,9 @@ from torch import Tensor
 from ...base.checks import check_type
 from ...base.part import parts_of, rebuild
 from ...base.tensors import Value, like
-from ...core import Knob, Layer, Options, Plan, Problem, attach
+from ...core import Knob, Layer, Options, Plan, Problem, Run, Stage, Stages, attach
 from ...penalties import Penalty
+from ..precision import finished, relative, residual_scales
 from .relaxed import Relaxed, Thresholding
 
 _KNOBS = {"lam": "threshold", "ridge": "ridge"}  # the knob that multiplies each of a penalty's values
@@ -64,6 +66,19 @@ class GIST(Thresholding):
             )
             step = step if self._declares("lam") else step * layer.threshold
         return penalty.prox(v, step)
+
+    def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
+        move = super().measure(problem, state, previous)
+        return relative(problem, move * problem.y_norm, *self._scales(problem, state)) if self.penalty.convex else move
+
+    def _scales(self, problem: Problem, state: Any) -> tuple[Tensor, Tensor]:
+        return residual_scales(problem, problem.residual(state.x))
+
+    def stages(self, problem: Problem) -> Stages:
+        return self._finishing(problem) if self.penalty.convex and not problem.plain else [Stage()]
+
+    def _finishing(self, problem: Problem) -> Generator[Stage, Run, Run]:
+        return (yield from finished(problem, (yield Stage()), self._scales))
 
     def objective(self, problem: Problem, state: Relaxed) -> Tensor:
         return self.misfit(problem, state.x) + self.penalty.value(state.x)

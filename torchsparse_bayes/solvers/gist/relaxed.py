@@ -21,6 +21,7 @@ class Thresholding(Solver):
     """Steps of length ``1 / |A|^2``, mixed by ``relaxation`` and then thresholded."""
 
     relaxation: Value
+    least_squares = True
     default_max_iter = 10_000
     measure_every = 10
 

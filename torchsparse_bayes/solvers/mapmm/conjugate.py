@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...base.checks import readable
+from ...base.derivatives import first_order
 from ...base.linalg import conjugate_gradients
 from ...base.tensors import eps, nonzero, norm, widened
 from ...operators import Operator
@@ -75,10 +76,10 @@ class _Inverse(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.multiply = multiply
+        ctx.multiply, ctx.anchors = multiply, [residual]
         return torch.zeros_like(residual)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order
     def backward(ctx: Any, grad: Tensor) -> Any:
         return conjugate_gradients(ctx.multiply, grad, 10_000, target=eps(grad) ** 0.75 * norm(grad))[0], None

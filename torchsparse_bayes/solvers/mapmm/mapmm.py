@@ -73,6 +73,10 @@ class MAPMM(Solver):
         self.declare("noise_std", noise_std, "positive", per="problem")
         self.check_parts()
 
+    @property
+    def gaussian_loss(self) -> bool:  # type: ignore[override]
+        return self.loss == "gaussian"
+
     def config(self) -> dict[str, Any]:
         return super().config() | {"start": self.start_from}
 

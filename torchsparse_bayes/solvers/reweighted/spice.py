@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...base.checks import readable
+from ...base.derivatives import linearised
 from ...base.tensors import abs2, safe_sqrt, widened
 from ...core import Layer, Problem, State
 from ...operators import Operator
@@ -45,6 +46,7 @@ class SPICE(Reweighting):
     tensor([3.])
     """
 
+    gaussian_loss = False
     default_tol = (1e-6, 1e-8)
 
     def limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
@@ -102,5 +104,5 @@ class SPICE(Reweighting):
                     break
                 new_u, new_variances, length = programme.step(u, variances, length)
                 u, variances = torch.where(going, new_u, u), torch.where(going, new_variances, variances)
-        x = self._coefficients(problem, programme.linearised(u, variances))
+        x = self._coefficients(problem, linearised(programme.linearised(u, variances)))
         return state.replace(x=state.x + (x - x.detach()))

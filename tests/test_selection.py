@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from sklearn import datasets, linear_model, model_selection
+
+import torchsparse_bayes as tsb
+from tests.problems import distance, sparse
+
+X, Y = datasets.load_diabetes(return_X_y=True)
+
+
+def test_the_path_equals_scikit_learns(capsys):
+    alphas, coefficients, _ = linear_model.lasso_path(X, Y, tol=1e-12, max_iter=10**5)
+    ours = tsb.path(tsb.Lasso(None), Y, X, progress=True)
+    assert distance(ours.lams, torch.tensor(alphas * len(Y))) < 1e-5
+    assert distance(ours.x, torch.tensor(coefficients.T.copy())) < 1e-4
+    assert "100/100" in capsys.readouterr().err
+    assert len(ours.plot().axes[0].lines) == 10
+
+
+@pytest.mark.parametrize(
+    ("form", "weights", "folds"),
+    [
+        (np.asarray, None, 5),
+        (scipy.sparse.csc_array, np.arange(442) % 3, model_selection.KFold(3, shuffle=True, random_state=0)),
+    ],
+)
+def test_cross_validation_equals_scikit_learns(form, weights, folds):
+    alphas = np.geomspace(2, 0.002, 12)
+    peer = linear_model.LassoCV(alphas=alphas, cv=folds, tol=1e-12, max_iter=10**5).fit(X + 1, Y, weights)
+    total, solver = len(Y) if weights is None else weights.sum(), tsb.Lasso(None, fit_intercept=True)
+    ours = tsb.cross_validate(solver, Y, form(X + 1), alphas * total, folds, sample_weight=weights)
+    assert distance(ours.errors, torch.tensor(peer.mse_path_)) < 1e-7
+    assert float(ours.lam) == pytest.approx(peer.alpha_ * total)
+    assert distance(ours.x, torch.tensor(peer.coef_)) < 1e-5
+    assert float(ours.intercept) == pytest.approx(peer.intercept_, rel=1e-5)
+    assert f"{float(ours.lam):.3g}" in ours.plot().axes[0].get_legend().get_texts()[-1].get_text()
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [tsb.LLA(tsb.penalties.MCP(1.0)), tsb.GIST(tsb.penalties.L1(1.0), tol=1e-3), tsb.Lasso(torch.arange(30) / 29)],
+    ids=["LLA", "GIST", "weights"],
+)
+def test_the_default_path_begins_where_x_leaves_zero(solver):
+    y, A, _ = sparse((2,), m=40)
+    found = tsb.path(solver, y, A)
+    assert found.lams.shape == (100, 2)
+    assert not found.x[0, :, 1:].any()
+    assert found.x[1, :, 1:].any(-1).all()
+
+
+def test_each_problem_gets_its_own_lam_and_one_warning_covers_all():
+    y, A, _ = sparse((2,), m=40, noise=0.1)
+    lams, y = [0.01, 100, 0.1, 10, 1], y * torch.tensor([[1], [100]])
+    both = tsb.cross_validate(tsb.Lasso(None), y, A, lams)
+    assert both.lam.tolist() == [float(tsb.cross_validate(tsb.Lasso(None), row, A, lams).lam) for row in y]
+    assert both.lam[1] > 10 * both.lam[0]
+    with pytest.warns(tsb.ConvergenceWarning, match="fits fell short") as caught:
+        tsb.path(tsb.Lasso(None), y, A, lams, max_iter=1)
+    assert len(caught) == 1
+    with pytest.raises(TypeError, match="with a lam"):
+        tsb.path(tsb.OMP(2), y, A)
