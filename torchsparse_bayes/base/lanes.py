@@ -111,6 +111,7 @@ def _overload(symbols: tuple[Any, Any], name: str) -> None:
 
 
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
 exceeds = _binary(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), a.type))  # one or zero
 
 _overload((operator.add, operator.iadd), "fadd")

@@ -35,17 +35,21 @@ def run_rows(
     on_progress: Callable[[int], Any] | None = None,
     *,
     long: bool = False,
+    lanes: int = 1,
 ) -> None:
     """Call ``kernel(first, last, stop, *arguments)`` over ``size`` problems, each of about ``work`` entries.
 
     The kernel must return soon after ``stop[0]`` turns true, which is how Ctrl-C reaches it. A small job runs in
-    the caller's thread, out of that reach, unless it may be ``long``.
+    the caller's thread, out of that reach, unless it may be ``long``. A kernel that runs several problems side by side
+    says how many in ``lanes``, and gets long spans, since its lanes fall idle at the end of each.
     """
     stop = np.zeros(1, np.bool_)
     if size * work <= INLINE and on_progress is None and not long:
         kernel(0, size, stop, *arguments)
         return
     chunk = max(min(_CHUNK // work, size // (4 * n_threads)), 1)
+    if lanes > 1:
+        chunk = max(-(-size // (n_threads * (1 if on_progress is None else 8))), lanes)
     spans = [(first, min(first + chunk, size)) for first in range(0, size, chunk)]
     pool = ThreadPoolExecutor(n_threads)
     try:

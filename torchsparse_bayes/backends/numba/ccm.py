@@ -11,10 +11,10 @@ from ...operators.views import cached
 from ...priors import BernoulliGaussian, LookupTable
 from ...solvers.ccm.ccm import CCM
 from ...solvers.ccm.learning import noise_degrees, usual_count
-from ...solvers.ccm.starts import COOLING
+from ...solvers.ccm.starts import move_scales
 from ...solvers.ccm.sweep import Sweep, unseen_from_prior
 from ...solvers.noise import floored_noise
-from .launch import array, column_rows, flat, fresh, launch, matrices, per_problem
+from .launch import array, column_blocks, column_rows, fills_lanes, flat, fresh, launch, matrices, per_problem
 from .priors import has_pieces, pieces
 
 
@@ -33,11 +33,9 @@ def _run(solver: CCM, problem: Problem, state: Sweep) -> Run:
     table = (np.zeros((2, 2)), 0.0, 0.0)
     if isinstance(prior, LookupTable):
         table = (array(prior.table.double()), prior.noise_std, prior.limit)
-    columns, state = column_rows(A), state.map_tensors(fresh)
-    overlaps = array(cached(A, "overlaps", lambda: torch.linalg.vecdot(columns, columns.roll(1, -2)))).reshape(-1, n)
+    state, norms = state.map_tensors(fresh), per_problem(A.column_norms().double(), problem, n)
     fields = (state.x, state.t, state.variance, state.residual, state.level, state.prob, state.std)
     fit = (*(flat(value, problem) for value in fields), np.zeros((math.prod(problem.batch), kernel.TALLIES)))
-    data = (*matrices(columns, problem), overlaps, per_problem(A.column_norms().double(), problem, n), flat(y, problem))
     family = (
         kernel.LEARNED_SLAB
         if prior is None
@@ -49,6 +47,16 @@ def _run(solver: CCM, problem: Problem, state: Sweep) -> Run:
     form = {"fixed": kernel.FIXED, "adaptive": kernel.ADAPTIVE, "annealed": kernel.ANNEALED}[solver.schedule(problem)]
     noise = per_problem(floored_noise(problem, solver.noise_std).double(), problem, 1)
     degrees = per_problem(torch.as_tensor(noise_degrees(problem, solver.noise_std)).double(), problem, 1)
-    levels = (noise, degrees, form, solver.anneal_steps, problem.stage in COOLING)
-    run = launch(solver, problem, kernel.solve, state, fit, data, model, levels)
+    levels = (noise, degrees, form, solver.anneal_steps, *move_scales(problem))
+    data: tuple[np.ndarray, ...]
+    if family != kernel.MIXTURE and fills_lanes(problem):
+        from . import ccm_lanes_kernel as lanes
+
+        data = (*column_blocks(A, lanes.BLOCK), norms[0], flat(y, problem))
+        run = launch(solver, problem, lanes.solve, state, fit, data, model, levels, lanes=lanes.WIDTH)
+    else:
+        columns = column_rows(A)
+        overlaps = cached(A, "overlaps", lambda: torch.linalg.vecdot(columns, columns.roll(1, -2)))
+        data = (*matrices(columns, problem), array(overlaps).reshape(-1, n), norms, flat(y, problem))
+        run = launch(solver, problem, kernel.solve, state, fit, data, model, levels)
     return run.replace(state=unseen_from_prior(A, solver.prior_at(problem, state), state))

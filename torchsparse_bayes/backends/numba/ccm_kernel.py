@@ -12,7 +12,7 @@ from .shrinkage import mixture
 
 FIXED, ADAPTIVE, ANNEALED = 0, 1, 2  # how a sweep's noise level is chosen
 MIXTURE, SLAB, LEARNED_SLAB = 0, 1, 2  # the prior: any mixture, Bernoulli-Gaussian, or that with EM
-_LEVEL, _MOVED, _SCATTER, _COUNT, _POWER, TALLIES = range(6)  # what a problem carries from tile to tile
+LEVEL, MOVED, SCATTER, COUNT, POWER, TALLIES = range(6)  # what a problem carries from tile to tile
 
 _GROUP = 8  # problems
 _TILE = 2**14  # matrix entries
@@ -20,11 +20,10 @@ _TILE = 2**14  # matrix entries
 
 @lean_jit
 def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tuple, levels: tuple) -> None:
-    """A zero in ``norms`` marks a column to leave alone. With ``cooling`` the move is measured against the level."""
+    """A zero in ``norms`` marks a column to leave alone."""
     stop, measure, n_iter, y_norms, tol, max_iter, eps = job
     (x, t, variance, residual, level, prob, std, tallies), (columns, which, overlaps, norms, y) = fit, data
     family, (kinds, log_weights, places, widths), table, usual_count, rho = model
-    noise, degrees, schedule, anneal_steps, cooling = levels
     n, width = x.shape[1], _TILE // y.shape[1] + 8
     for group in range(first, last, _GROUP):
         sweep, running = 0, True
@@ -43,33 +42,38 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tup
                                 subtract(residual[b], x[b, j], matrix[j])
                         if sweep == 0:
                             for j in range(n):
-                                tally[_SCATTER] += norm[j] * norm[j] * variance[b, j]
-                        sigma = own(noise, b)[0]
-                        _begin(tally, residual[b], own(degrees, b)[0], sigma, y_norms[b], schedule, sweep, anneal_steps)
+                                tally[SCATTER] += norm[j] * norm[j] * variance[b, j]
+                        power = dot(residual[b], residual[b]).real
+                        begin(tally, power, y.shape[1], y_norms[b], levels, b, sweep)
                     row, seen = (x[b], t[b], variance[b], residual[b]), (matrix, overlaps[which[b]], norm)
                     prior = (family, prob[b, 0], std[b, 0], kinds, own(log_weights, b), own(places, b), own(widths, b))
                     _sweep(start, end, tally, row, seen, prior, table, rho, eps)
                     if end < n:
                         continue
                     if family == LEARNED_SLAB:
-                        prob[b, 0], std[b, 0] = _learn(tally, norm, y_norms[b] * y_norms[b] / usual_count)
-                    level[b, 0], n_iter[b] = tally[_LEVEL], sweep + 1
-                    measure[b] = math.sqrt(tally[_MOVED]) / (tally[_LEVEL] if cooling else y_norms[b])
+                        prob[b, 0], std[b, 0] = learn(tally, norm, y_norms[b] * y_norms[b] / usual_count)
+                    level[b, 0], n_iter[b] = tally[LEVEL], sweep + 1
+                    measure[b] = relative_move(tally, y_norms[b], levels)
             sweep += 1
 
 
 @helper
-def _begin(
-    tally: ndarray, r: ndarray, degrees: float, sigma: float, y_norm: float, schedule: int, sweep: int, steps: int
-) -> None:
-    """Choose a sweep's noise level, and clear its sums."""
-    now = sigma
+def begin(tally: ndarray, power: float, m: int, y_norm: float, levels: tuple, b: int, sweep: int) -> None:
+    """Choose the noise level of problem b's next sweep, and clear its sums. ``power`` is the residual's energy."""
+    noise, degrees, schedule, steps, _, _ = levels
+    now = sigma = own(noise, b)[0]
     if schedule == ADAPTIVE:
-        now = max(sigma, math.sqrt((dot(r, r).real + tally[_SCATTER]) / degrees))
+        now = max(sigma, math.sqrt((power + tally[SCATTER]) / own(degrees, b)[0]))
     elif schedule == ANNEALED and sweep < steps - 1:
-        now = sigma * max(y_norm / math.sqrt(len(r)) / sigma, 1.0) ** (1 - sweep / (steps - 1))
-    tally[_LEVEL] = now
-    tally[_MOVED] = tally[_SCATTER] = tally[_COUNT] = tally[_POWER] = 0.0
+        now = sigma * max(y_norm / math.sqrt(m) / sigma, 1.0) ** (1 - sweep / (steps - 1))
+    tally[LEVEL] = now
+    tally[MOVED] = tally[SCATTER] = tally[COUNT] = tally[POWER] = 0.0
+
+
+@helper
+def relative_move(tally: ndarray, y_norm: float, levels: tuple) -> float:
+    """As ``CCM.measure``."""
+    return math.sqrt(tally[MOVED]) / max(levels[4] * y_norm, levels[5] * tally[LEVEL])
 
 
 @helper
@@ -83,7 +87,7 @@ def _sweep(
     """
     (x, t, variance, r), (columns, overlaps, norms), (table, table_noise, table_limit) = row, data, lookup
     family, prob, std, kinds, log_weights, places, widths = prior
-    now, learned_odds = tally[_LEVEL], math.log(prob / (1 - prob))
+    now, learned_odds = tally[LEVEL], math.log(prob / (1 - prob))
     ratio, base, gain = -1.0, 0.0, 0.0
     ahead, change = dot(columns[start], r), x.dtype.type(0)
     for j in range(start, end):
@@ -102,8 +106,8 @@ def _sweep(
             against = math.exp(min(max(-odds - rho * gain / (s * s) * abs2(seen), -200.0), 700.0))
             active, size = 1 / (1 + against), gain * gain * abs2(seen)
             new, spread = active * gain * seen, active * (gain * s * s + active * against * size)
-            tally[_COUNT] += active
-            tally[_POWER] += active * (size + gain * s * s) * square
+            tally[COUNT] += active
+            tally[POWER] += active * (size + gain * s * s) * square
         elif abs(s - table_noise) < 1e-5 * table_noise and abs(seen) <= table_limit:
             place = (seen.real / table_limit + 1) * (table.shape[1] - 1) / 2
             left = min(int(place), table.shape[1] - 2)
@@ -117,14 +121,14 @@ def _sweep(
         if moved > 1e-40 * now * now:  # smaller changes are lost in r, and denormals are slow
             change = x[j] - old
             subtract(r, change, columns[j])
-        tally[_MOVED] += moved
-        tally[_SCATTER] += square * spread
+        tally[MOVED] += moved
+        tally[SCATTER] += square * spread
 
 
 @helper
-def _learn(tally: ndarray, norms: ndarray, usual_power: float) -> tuple[float, float]:
+def learn(tally: ndarray, norms: ndarray, usual_power: float) -> tuple[float, float]:
     """The prior's ``prob`` and ``std`` after one step of EM."""
     live = 0
     for j in range(len(norms)):
         live += norms[j] != 0
-    return (tally[_COUNT] + 0.5) / (live + 1), math.sqrt((tally[_POWER] + usual_power) / (tally[_COUNT] + 1))
+    return (tally[COUNT] + 0.5) / (live + 1), math.sqrt((tally[POWER] + usual_power) / (tally[COUNT] + 1))

@@ -58,6 +58,24 @@ def column_rows(A: Operator) -> Tensor:
     return cached(A, "column rows", lambda: dense(A).matrix.mT.contiguous())
 
 
+def fills_lanes(problem: Problem) -> bool:
+    """Whether enough real problems share one matrix to give each a vector lane."""
+    return not problem.y.is_complex() and math.prod(problem.A.shape[:-2]) == 1 and math.prod(problem.batch) >= 6
+
+
+def column_blocks(A: Operator, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """One real matrix in blocks ``[count, rows, size]``, padded to multiples of ``size``, and their Gram matrices."""
+
+    def cut() -> tuple[Tensor, Tensor]:
+        m, n = A.shape[-2:]
+        padded = torch.nn.functional.pad(dense(A).matrix.reshape(m, n), (0, -n % size, 0, -m % size))
+        blocks = padded.unflatten(1, (-1, size)).transpose(0, 1).contiguous()
+        return blocks, blocks.mT @ blocks
+
+    blocks, grams = cached(A, f"column blocks of {size}", cut)
+    return array(blocks), array(grams)
+
+
 def gram_pays(A: Any, size: int, rows_used: int) -> bool:
     """Whether to form A^H A, if each of ``size`` problems would otherwise take ``rows_used`` products with A."""
     n, count = A.shape[-1], math.prod(A.shape[:-2])
@@ -66,12 +84,19 @@ def gram_pays(A: Any, size: int, rows_used: int) -> bool:
 
 
 def launch(
-    solver: Any, problem: Problem, kernel: Callable[..., None], state: State, *groups: Any, passes: int = 1
+    solver: Any,
+    problem: Problem,
+    kernel: Callable[..., None],
+    state: State,
+    *groups: Any,
+    passes: int = 1,
+    lanes: int = 1,
 ) -> Run:
     """Run ``kernel(first, last, job, *groups)`` on threads, over the problems from ``first`` up to ``last``.
 
     The kernel writes its answer into arrays that view ``state``, and must release the GIL (``nogil=True``).
     ``passes`` says that each problem takes so many products with A, if that is known to be far more than a few dozen.
+    ``lanes`` is how many problems the kernel runs side by side.
     """
     size, y_norms, tol = math.prod(problem.batch), array(problem.y_norm), problem.reachable_tol
     measure, n_iter = np.zeros(size), np.zeros(size, np.int64)
@@ -84,7 +109,7 @@ def launch(
     bar = progress_bar(solver, problem, size, "problem") if problem.progress else None
     try:
         work, long = math.prod(problem.A.shape[-2:]) * passes, problem.max_iter > 10_000
-        run_rows(run, size, (), torch.get_num_threads(), work, bar and bar.update, long=long)
+        run_rows(run, size, (), torch.get_num_threads(), work, bar and bar.update, long=long, lanes=lanes)
     finally:
         if bar is not None:
             bar.close()

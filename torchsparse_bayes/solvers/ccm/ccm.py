@@ -1,12 +1,13 @@
 """The CCM solver."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from ...base.checks import check_choice, readable, tracing
+from ...base.part import trusted
 from ...base.tensors import Value, energy, nonzero, norm, rho_of
 from ...core import (
     Knob,
@@ -20,6 +21,7 @@ from ...core import (
     Stage,
     Stages,
     Status,
+    Subset,
     attach,
     matrix_knobs,
     prior_knobs,
@@ -143,7 +145,8 @@ class CCM(Linear, Solver):
 
     def measure(self, problem: Problem, state: Sweep, previous: Sweep) -> Tensor:
         move = norm((state.x - previous.x) * problem.A.column_norms())
-        return move / (state.level if problem.stage in starts.COOLING else problem.y_norm)
+        of_y, of_level = starts.move_scales(problem)
+        return move / (torch.maximum(of_y * problem.y_norm, of_level * state.level) if of_level else problem.y_norm)
 
     def objective(self, problem: Problem, state: Sweep) -> Tensor | None:
         prior, norms = self.prior_at(problem, state), problem.A.column_norms()
@@ -245,7 +248,7 @@ class CCM(Linear, Solver):
         self, problem: Problem, name: str, rows: Tensor | None = None, level: Tensor | None = None
     ) -> Generator[Stage, Run, Sweep]:
         """Return the state that the sweeps at the true noise level begin from. ``level`` is a guess at that."""
-        if name in starts.ESTIMATES:
+        if name not in starts.COOLING:
             run = yield self._estimate(problem, name, rows, level)
             return self.start(problem.replace(x0=run.state.x))
         steps = self.anneal_steps if name == "annealed" and self.noise_std is not None else None
@@ -258,21 +261,50 @@ class CCM(Linear, Solver):
         n_trial = min(problem.max_iter, starts.TRIAL_SWEEPS)
         origin = yield from self._begin(problem, first)
         best = yield Stage(state=origin, max_iter=n_trial, trial=True)
-        doubtful = starts.looks_stuck(problem, self.noise_std, origin, best.state)
+        rough = torch.zeros_like(best.status, dtype=torch.bool)  # where a restart won, which stops short of tol
+
+        def attempt(name: str, rows: Tensor) -> Generator[Stage, Run, Tensor]:
+            """Restart these problems, keep the better fits, and return the gain in nats."""
+            nonlocal best, origin, rough
+            new_origin = yield from self._begin(problem, name, rows, best.state.level)
+            stage = "restart" if problem.max_iter > n_trial else "short restart"
+            new = yield Stage(stage, state=new_origin, max_iter=n_trial, rows=rows, trial=True)
+            held, score = (self._on_rows(CCM._score, problem, rows, fit.state) for fit in (best, new))
+            gain = (held - score).nan_to_num(-torch.inf).masked_fill(held.isnan(), torch.inf)
+            won = rows & (gain > 0.01)
+            if won.any():
+                best, origin, rough = new.keep_where(won, best), new_origin.keep_where(won, origin), rough | won
+            return gain
+
+        excess = starts.excess(problem, self.noise_std, origin, best.state)
+        doubtful = ~(excess <= 2)
+        easy = doubtful if self.noise_std is None else doubtful & (excess <= 4)
+        if others and _some(easy):
+            easy = self._on_rows(lambda _, *fit: starts.is_easy(*fit), problem, easy, best.state)
+            for name, share in starts.CHECKS if self.noise_std is None else ():
+                if _some(rows := easy & (starts.noise_share(problem, None, best.state) > share)):
+                    easy = easy & ~(rows & ((yield from attempt(name, rows)).abs() > 1))
+            doubtful = doubtful & ~easy
         for name in others:
-            if not (readable(doubtful) and doubtful.any()):
+            if not _some(doubtful):
                 break
-            new_origin = yield from self._begin(problem, name, doubtful, best.state.level)
-            new = yield Stage("restart", state=new_origin, max_iter=n_trial, rows=doubtful, trial=True)
-            held = self._score(problem, best.state)
-            gain = (held - self._score(problem, new.state)).nan_to_num(-torch.inf).masked_fill(held.isnan(), torch.inf)
-            won = doubtful & (gain > 0.01)
-            best, origin = new.keep_where(won, best), new_origin.keep_where(won, origin)
+            gain = yield from attempt(name, doubtful)
             doubtful = doubtful & ~starts.confirms(problem, self.noise_std, name, gain, best.state)
         if problem.history or problem.iterates:
             return (yield Stage(state=origin))
-        unfinished = best.status == Status.MAX_ITER
-        if problem.max_iter == n_trial or not (readable(unfinished) and unfinished.any()):
+        unfinished = (best.status == Status.MAX_ITER) | rough
+        if problem.max_iter == n_trial or not _some(unfinished):
             return best
         rest = yield Stage("finish", state=best.state, max_iter=problem.max_iter - n_trial, rows=unfinished)
-        return rest.replace(n_iter=rest.n_iter + n_trial).keep_where(unfinished, best)
+        return rest.replace(n_iter=rest.n_iter + best.n_iter).keep_where(unfinished, best)
+
+    def _on_rows(self, judge: Callable[..., Tensor], problem: Problem, rows: Tensor, state: Sweep) -> Tensor:
+        """``judge(solver, problem, state)`` for these problems alone, and zero for the others."""
+        if rows.all() or not trusted(self):
+            return judge(self, problem, state).masked_fill(~rows, 0)
+        some = Subset(self, problem, rows)
+        return some.spread(judge(some.solver, some.problem, some.take(state)))
+
+
+def _some(rows: Tensor) -> bool:
+    return readable(rows) and bool(rows.any())

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...base.tensors import nonzero, rho_of
 from ...core import Problem, Solver, Stage
+from ...operators.derived import unit_columns
 from ...priors import BesselK, Prior
 from ..classical.lasso import Lasso
 from ..classical.lmmse import LMMSE
@@ -21,12 +22,24 @@ COOLING = ("adaptive", "annealed")  # CCM's own sweeps, at a falling noise level
 ESTIMATES = ("lasso", "lmmse", "vamp", "sbl")  # other solvers' answers
 STARTS = ("auto", "zero", *COOLING, *ESTIMATES)
 LADDER = ("adaptive", "sbl", "vamp", "lasso")  # the starts that "auto" tries
+# Cheaper starts, for unknown noise on distinct columns. Each is for the fits that leave over this share of y as noise.
+CHECKS = (("vamp check", 0.0), ("sbl check", 0.03), ("vamp", 0.03))
 TRIAL_SWEEPS = 60  # that a start gets before it is judged
 
 _MUCH_NOISE = 3e-3  # of y's energy
 _COOLED = 0.05  # the move, in noise levels, at which the adaptive start hands over
+_SCORABLE = 0.01  # the move, in noise levels, at which a restart's free energy can be compared
+_ALIKE = 0.4  # the cosine from which columns are not distinct
 _COOLING_SWEEPS = 100
+_CHECK_STEPS = 10
 _COUNTED_STEPS = 30  # of a lasso, VAMP or SBL start, where the host may not be asked when to stop
+
+
+def move_scales(problem: Problem) -> tuple[float, float]:
+    """A sweep's move is measured against the larger of these multiples of ``|y|`` and of the noise level."""
+    if problem.stage == "restart":
+        return 1.0, _SCORABLE / problem.reachable_tol
+    return (0.0, 1.0) if problem.stage in COOLING else (1.0, 0.0)
 
 
 def cooling(anneal_steps: int | None, rows: Tensor | None) -> Stage:
@@ -48,7 +61,9 @@ def estimate(
         lam = 1e-3 * top if noise is None else torch.maximum(noise / 2, 1e-4 * top)
         solver = Lasso(0.0, tol=1e-6, max_iter=_COUNTED_STEPS if problem.plain else 3000)
         values = {"lam": lam * A.column_norms()}
-    elif name == "sbl":  # counted steps are too few to add the columns one by one
+    elif name.startswith("sbl"):  # counted steps are too few to add the columns one by one
+        if name == "sbl check" and level is not None:
+            values = {"noise_std": level / 2}
         if problem.plain:
             solver = EMSBL(BesselK(1.0, 0.0), update="fixed_point", max_iter=_COUNTED_STEPS)
         else:
@@ -56,7 +71,8 @@ def estimate(
     else:
         if noise is None:  # an earlier start that stuck has overstated the noise, so guess well below it
             values = {"noise_std": 0.01 * problem.y_norm / A.shape[-2] ** 0.5 if level is None else level / 10}
-        solver = (LMMSE if name == "lmmse" else VAMP)(prior, noise_std=0.0, tol=0.0, max_iter=_COUNTED_STEPS)
+        steps = _CHECK_STEPS if name == "vamp check" else _COUNTED_STEPS
+        solver = (LMMSE if name == "lmmse" else VAMP)(prior, noise_std=0.0, tol=0.0, max_iter=steps)
     return Stage(name, solver=solver, values=values, rows=rows, trial=True)
 
 
@@ -65,15 +81,28 @@ def confirms(problem: Problem, noise_std: Tensor | None, name: str, gain: Tensor
 
     But either restart can share the first start's mistake, so a fit that leaves much of y as noise is shown both.
     """
-    share = problem.y.shape[-1] * (noise_estimate(problem, best, noise_std) / problem.y_norm).square().squeeze(-1)
-    return ~(gain.abs() > 1) & ((share < _MUCH_NOISE) | (name != LADDER[1]))
+    return ~(gain.abs() > 1) & ((noise_share(problem, noise_std, best) < _MUCH_NOISE) | (name != LADDER[1]))
 
 
-def looks_stuck(problem: Problem, noise_std: Tensor | None, origin: Sweep, state: Sweep) -> Tensor:
-    """A good fit leaves a residual of the noise's size, give or take chance. Unknown noise clears no problem."""
-    misfit, degrees = (
-        torch.maximum(origin.level, noise_estimate(problem, state, noise_std)),
-        2 * rho_of(problem.y) * problem.y.shape[-1],
-    )
-    expected = floored_noise(problem, noise_std) * (1 + 2 / math.sqrt(2 * degrees))
-    return ~(misfit <= torch.maximum(expected, 30 * floored_noise(problem, None))).squeeze(-1)
+def noise_share(problem: Problem, noise_std: Tensor | None, state: Sweep) -> Tensor:
+    """The part of y's energy that a fit calls noise."""
+    return problem.y.shape[-1] * (noise_estimate(problem, state, noise_std) / problem.y_norm).square().squeeze(-1)
+
+
+def excess(problem: Problem, noise_std: Tensor | None, origin: Sweep, state: Sweep) -> Tensor:
+    """By how many standard errors the residual exceeds the noise. Unknown noise clears only a fit that leaves none."""
+    misfit = torch.maximum(origin.level, noise_estimate(problem, state, noise_std))
+    errors = (misfit / floored_noise(problem, noise_std) - 1) * math.sqrt(4 * rho_of(problem.y) * problem.y.shape[-1])
+    return errors.masked_fill(misfit <= 30 * floored_noise(problem, None), 0).squeeze(-1)
+
+
+def is_easy(problem: Problem, state: Sweep) -> Tensor:
+    """Whether a fit is of the kind that seldom sticks unseen.
+
+    It keeps few columns, and no other column is like those of its four largest coefficients.
+    """
+    unit, size = unit_columns(problem.A), state.x.abs() * problem.A.column_norms()
+    index = size.topk(min(4, size.shape[-1])).indices
+    cosines = unit.adjoint(unit.columns(index).movedim(-1, 0)).abs()
+    distinct = ((cosines > _ALIKE).sum(-1) <= 1).all(0)
+    return distinct & ((size > 2 * state.level).sum(-1) < 0.3 * problem.y.shape[-1])
