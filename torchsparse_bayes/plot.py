@@ -29,7 +29,17 @@ def _values(value: Any, name: str) -> Tensor:
 def _named(name: str, entries: Any) -> Any:
     if not hasattr(entries, "items"):
         raise TypeError(f'{name} must map labels to what is plotted, as in {{"mine": ...}}; got {entries!r:.80}.')
-    return entries.items()
+    return [(_literal(label), entry) for label, entry in entries.items()]
+
+
+def _literal(label: Any) -> str:
+    """matplotlib would read text between dollar signs as a formula, and fail if it is not one."""
+    try:
+        if "$" in str(label):
+            need("matplotlib.mathtext", "Plotting").MathTextParser("path").parse(str(label))
+    except ValueError:
+        return str(label).replace("$", r"\$")
+    return str(label)
 
 
 def _one(solution: Solution, name: str, index: int | tuple[int, ...] | None) -> Tensor | None:
@@ -172,7 +182,9 @@ def error_by_time(
     figure = new_figure(8, 4.5)
     axes = figure.subplots()
     for index, (name, (seconds, error)) in enumerate(_named("points", points)):
-        marker, size = ("*", 14) if name in starred else ("o^"[index // 10 % 2], 7)  # there are ten colours
+        marker, size = (
+            ("*", 14) if name in map(_literal, starred) else ("o^"[index // 10 % 2], 7)
+        )  # there are ten colours
         axes.semilogx(1e3 * seconds, error, marker, color=f"C{index}", markersize=size, label=name)
     axes.set(xlabel="time per signal (ms)", ylabel=label)
     figure.legend(loc="outside right upper", frameon=False)

@@ -92,12 +92,12 @@ def test_arrays_come_from_files(tmp_path):
         assert all(map(torch.equal, found, expected))
 
     np.save(tmp_path / "objects.npy", np.array([{}]))
-    (tmp_path / "x.csv").write_text("1,2,3,4\n")
+    (tmp_path / "x.csv").write_text("1,2,3,4\n1,two,3,4\n")
     refusals = {"none.npy": "does not exist", "all.npz": "only .'A', 'signals'.", "objects.npy": "objects"}
     for name in ("x.npy", "all.npz", "all.safetensors"):
         (tmp_path / f"cut-{name}").write_bytes((tmp_path / name).read_bytes()[:-40])
         refusals[f"cut-{name}"] = "cut short"
-    for name, cause in {**refusals, "x.csv": "not a .npy"}.items():
+    for name, cause in {**refusals, "x.csv": "'two' in line 2"}.items():
         with pytest.raises((ValueError, FileNotFoundError), match=cause):
             ArrayData(tmp_path / name, A)
     with pytest.raises(ValueError, match="transpose"):

@@ -57,7 +57,7 @@ def test_arrays_are_split_without_overlap():
 @pytest.mark.parametrize("images", [True, False])
 def test_the_command_writes_its_results_where_it_is_run(images, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "available", lambda name: images)
+    monkeypatch.setattr("torchsparse_bayes.lightning.arguments.available", lambda name: images)
     small = "--data.patch_size=4" if images else "--data.shape=[12,24]"
     monkeypatch.setattr(sys, "argv", ["tsb-train", small, "--data.n_batches=2", "--model.n_layers=2"])
     monkeypatch.setattr("torchsparse_bayes.lightning.rivals._MOST_TRIES", 5)
@@ -149,7 +149,7 @@ def test_recipes_as_windows_saves_them(command):
 
 @pytest.mark.parametrize("images", [True, False])
 def test_the_demos_noise_stays_with_its_own_data(command, images, monkeypatch):
-    monkeypatch.setattr(cli, "available", lambda name: images)
+    monkeypatch.setattr("torchsparse_bayes.lightning.arguments.available", lambda name: images)
     own = cli._Command(["--data", "ArrayData", "--data.A=own.npz", "--data.y=own.npz", "--model.loss=held_out"])
     assert (own.datamodule.noise_std, own.datamodule.snr_db) == (None, None)
     assert not own.config_init["rivals"]
@@ -178,3 +178,110 @@ def test_the_baselines_have_no_units():
     small, large = (tsb.lightning.baselines(ArrayData(unit * x, data.A, y=unit * y)) for unit in (1, 1024))
     for name in ("lasso", "weighted lasso"):
         torch.testing.assert_close(large[name].lam, 1024 * small[name].lam)
+
+
+def test_a_run_is_enough_to_use_its_net_and_notices_a_changed_file(command):
+    command("--config", "own.yaml", "--data.basis=dct")
+    run, own = Path("runs/lightning_logs/version_0"), dict(np.load("own.npz"))
+    basis = tsb.operators.SubsampledDCT(20).H
+    expected = basis(tsb.load(run / "net.safetensors")(own["y"], own["A"] @ basis))
+    assert distance(tsb.load(run / "layer.safetensors")(own["y"]), expected) < 1e-5
+    np.savez("own.npz", A=own["A"][::-1], y=own["y"])
+    with pytest.raises(SystemExit, match=r"own\.npz, has changed"):
+        command("--resume", str(run))
+
+
+def test_a_recipe_finds_its_files_from_another_folder(command, monkeypatch):
+    Path("own.yaml").write_text("# donn\u00e9es" + OWN, encoding="utf-8")
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    assert cli._Command(["-c", "../own.yaml"]).datamodule.A.shape == (10, 20)
+
+
+def test_the_help_is_short_and_a_solver_can_be_named(command, capsys):
+    with pytest.raises(SystemExit):
+        command("--help")
+    lines = capsys.readouterr().out.splitlines()
+    assert (lines[0], len(lines) <= 48) == ("Examples:", True)
+    small = ["--config", "synthetic", "--data.shape=[4,8]", "--model.solver", "Lasso"]
+    assert cli._Command([*small, "--model.solver.lam=0.1"]).model.fixed.lam == 0.1
+    with pytest.raises(SystemExit):
+        command(*small)
+    assert "--model.solver.lam" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "junk",
+    [
+        "[1, 2]",
+        "data: 3",
+        "model: {n_layers: many}",
+        "a: [",
+        "trainer: {max_epoch: 1}",
+        "data: {class_path: Nothing}",
+        "model: null",
+    ],
+)
+def test_a_broken_recipe_ends_with_a_message(command, junk, capsys):
+    Path("junk.yaml").write_text(junk)
+    with pytest.raises(SystemExit) as caught:
+        command("--config", "junk.yaml")
+    assert "tsb-train: error: " in f"{caught.value}{capsys.readouterr().err}"
+
+
+class Rates(lightning.Callback):
+    def __init__(self):
+        self.seen = []
+
+    def on_train_batch_start(self, trainer, *_):
+        self.seen.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+
+def fit(module, data, epochs, checkpoint=None, **options):
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    trainer = lightning.Trainer(max_epochs=epochs, **quiet, **options)
+    trainer.fit(module, data, ckpt_path=checkpoint)
+    return trainer
+
+
+def test_a_resumed_run_takes_a_new_rate_and_length_without_a_jump(tmp_path):
+    data, rates = SyntheticData(shape=(4, 8), n_test=4, n_batches=20), Rates()
+    module = UnrolledModule(tsb.Lasso(0.1).unroll(2), data.A, lr=0.1)
+    fit(module, data, 1).save_checkpoint(tmp_path / "run.ckpt")
+    fit(UnrolledModule(tsb.Lasso(0.1).unroll(2), data.A, lr=0.01), data, 3, tmp_path / "run.ckpt", callbacks=rates)
+    assert 0.004 < max(rates.seen) < 0.0075
+    assert np.abs(np.diff([0, *rates.seen, 0])).max() < 0.001
+    with pytest.raises(TypeError, match="net="):
+        UnrolledModule.load_from_checkpoint(tmp_path / "run.ckpt")
+    twin = UnrolledModule.load_from_checkpoint(tmp_path / "run.ckpt", net=tsb.Lasso(0.1).unroll(2), A=data.A)
+    assert torch.equal(twin.net.raw_step, module.net.raw_step)
+    with pytest.raises(ValueError, match="bf16-mixed"):
+        fit(twin, data, 1, precision="bf16-true")
+
+
+def test_the_best_epoch_is_kept():
+    class Spoil(lightning.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            module.net.raw_threshold.data += 5 * trainer.current_epoch
+
+    data = SyntheticData(shape=(10, 20), snr_db=30, n_test=4, n_batches=2)
+    module = UnrolledModule(tsb.Lasso(0.1).unroll(2), data.A)
+    fit(module, data, 2, callbacks=Spoil())
+    assert module.net.raw_threshold.min() > 4
+    module.restore_best()
+    assert 0 < module.net.raw_threshold.abs().max() < 0.2
+
+
+def test_a_trained_matrix_measures_afresh():
+    A = torch.nn.Parameter(torch.randn(10, 20) / 3)
+    data = ArrayData(tsb.priors.BernoulliGaussian(0.1).sample((200, 20)), A, n_batches=10)
+    module, before = UnrolledModule(tsb.Lasso(0.05).unroll(4), A, lr=0.1), data.test_set[0]
+    logged = fit(module, data, 2).callback_metrics["val_nmse_db"]
+    x = data.validation_set[1]
+    assert float(logged) == pytest.approx(float(tsb.metrics.nmse_db(module(x @ A.T).detach(), x)), abs=0.01)
+    assert distance(data.test_set[0], data.test_set[1] @ A.T) < 1e-6 < 0.1 < distance(data.test_set[0], before)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base.part import Part
+from ..base.registry import register
 from ..operators import Operator
 from ..operators.base import as_map
 from .solution import Solution
@@ -37,3 +38,15 @@ class Bound(Part):
     def solve(self, y: Any, **keywords: Any) -> Solution:
         """As :meth:`Solver.solve`."""
         return self.solver.solve(y, self.A, **keywords)
+
+
+@register(name="Synthesised", trusted=True)
+class Synthesised(Part):
+    """A layer that finds coefficients in a ``basis``, and returns the signal that they make."""
+
+    def __init__(self, layer: Bound, basis: Operator) -> None:
+        super().__init__()
+        self.layer, self.basis = layer, basis
+
+    def forward(self, y: Any, **keywords: Any) -> Tensor:
+        return self.basis(self.layer(y, **keywords))

@@ -1,10 +1,9 @@
 """The command ``tsb-train``: train a net from a recipe, and compare it with the classical solvers."""
 
-import codecs
-import os
 import re
 import sys
 import warnings
+from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,15 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..base.extras import HOW, available
+from ..base.part import trusted
+from ..core.bound import Synthesised
 from ..core.saving import save
+from .arguments import HELP, anchor_paths, complete, find_checkpoint, value_of
 from .data.base import InverseData
 from .recipe import Recipe, Rival
 from .report import compare
 from .rivals import baselines
 
-_RECIPES = Path(__file__).parent / "recipes"
-_CONFIG = ("-c", "--config")
 _USAGE = "%(prog)s [--config RECIPE] [--resume RUN] [--data.KEY VALUE] [--model.KEY VALUE] [--trainer.KEY VALUE]"
 _REFUSALS = (
     ValueError,
@@ -39,17 +39,16 @@ _NOISE = ".*does not have many workers.*|.*before the epoch ended.*|.*LeafSpec.*
 
 class _Command(LightningCLI):
     def __init__(self, arguments: list[str], *, keep_config: bool = True) -> None:
-        defaults = _default_recipe(arguments)
-        self.arguments = _dropped_from_the_demo(arguments, defaults) + arguments
+        self.arguments, self.folders = complete(arguments)
         super().__init__(
             Recipe,
             InverseData,
             subclass_mode_data=True,
             run=False,
             seed_everything_default=0,
-            save_config_kwargs={"overwrite": True} if _value(arguments, "--resume") else None,
+            save_config_kwargs={"overwrite": True} if value_of(arguments, "--resume") else None,
             trainer_defaults={"default_root_dir": "runs", "max_epochs": 3, "log_every_n_steps": 10},
-            parser_kwargs={"prog": "tsb-train", "usage": _USAGE, "default_config_files": defaults},
+            parser_kwargs={"prog": "tsb-train", "usage": _USAGE},
             **({} if keep_config else {"save_config_callback": None}),  # type: ignore[arg-type]
         )
 
@@ -64,91 +63,35 @@ class _Command(LightningCLI):
         parser.add_argument("--traceback", type=bool, default=False, help="Whether an error shows where it arose.")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.config = parser.parse_args(_with_checked_recipes(self.arguments))
+        parser.exit_on_error = False  # or it would print its whole usage
+        self.config = parser.parse_args(self.arguments)
+        anchor_paths(self.config.get("data.init_args") or {}, self.folders)
 
 
-def _with_checked_recipes(arguments: list[str]) -> list[str]:
-    checked = []
-    for previous, argument in zip(["", *arguments], arguments, strict=False):
-        flag, equals, value = argument.partition("=")
-        if equals and flag in _CONFIG:
-            checked += [flag, _recipe(value)]
-        else:
-            checked.append(_recipe(argument) if previous in _CONFIG else argument)
-    return checked
-
-
-def _recipe(name: str) -> str:
-    """The name of a recipe that the parser can read, or else its text."""
-    if not os.path.isfile(name):
-        if name.endswith((".yaml", ".yml", ".json")) and ": " not in name:
-            raise FileNotFoundError(f"The recipe {name} does not exist (looking from {Path.cwd()}).")
-        return name  # a pipe, or the recipe itself
-    content = Path(name).read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell redirects output
+def _check_fits(checkpoint: Path, model: Recipe, data: InverseData) -> None:
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise ValueError(f"Line {line} of the recipe {name} is not UTF-8; save the file as UTF-8.") from error
-    if not text.strip():
-        raise ValueError(f"The recipe {name} is empty; tsb-train --print_config writes one to start from.")
-    return text if wide else name
-
-
-def _value(arguments: list[str], *flags: str) -> str | None:
-    """What follows the last of these flags."""
-    found = None
-    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
-        flag, equals, value = argument.partition("=")
-        found = (value if equals else following) if flag in flags else found
-    return found
-
-
-def _default_recipe(arguments: list[str]) -> list[str]:
-    if _value(arguments, *_CONFIG) is not None:
-        return []
-    if resume := _value(arguments, "--resume"):
-        checkpoint = _checkpoint(resume)
-        config = checkpoint.parent.parent / "config.yaml"
-        if not config.is_file():
-            raise FileNotFoundError(f"There is no {config} to go with {checkpoint}; name the recipe with --config.")
-        return [str(config)]
-    if available("skimage"):
-        return [str(_RECIPES / "patches.yaml")]
-    print(f"scikit-image is missing, so this run trains on synthetic signals. For real images, {HOW}.", file=sys.stderr)
-    return [str(_RECIPES / "synthetic.yaml")]
-
-
-def _dropped_from_the_demo(arguments: list[str], defaults: list[str]) -> list[str]:
-    """Arguments that clear the sections of the demo's recipe that cannot go with the user's."""
-    if not defaults or Path(defaults[0]).parent != _RECIPES:
-        return []
-    data = (_value(arguments, "--data", "--data.class_path") or "").rpartition(".")[2]
-    is_class = data.isidentifier() and data not in ("yaml", "yml", "json")
-    dropped = {
-        # The parser would hand the demo's noise on to any other data class that takes one.
-        "--data=null": is_class and f".{data}\n" not in Path(defaults[0]).read_text(),
-        # The demo's rival learns matrices, which this loss cannot train.
-        "--rivals=[]": _value(arguments, "--model.loss") == "held_out",
-    }
-    return [argument for argument, applies in dropped.items() if applies]
-
-
-def _checkpoint(resume: str) -> Path:
-    """The checkpoint that ``--resume`` names, or the newest in its folder."""
-    path = Path(resume).resolve()
-    found = [path] if path.is_file() else sorted(path.rglob("*.ckpt"), key=lambda file: file.stat().st_mtime)
-    if not found:
-        raise FileNotFoundError(f"--resume found no checkpoint in {resume}; a run writes its first when an epoch ends.")
-    return found[-1]
-
-
-def _check_fits(checkpoint: Path, model: Recipe) -> None:
-    try:
-        saved = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
+        content = torch.load(checkpoint, map_location="cpu", weights_only=True)
+        saved = content["state_dict"]
     except Exception as error:  # a damaged file fails in many ways
         raise ValueError(f"{checkpoint} is cut short, damaged or not a checkpoint; resume from another.") from error
+    changed = [
+        name
+        for name, digest in content.get(type(data).__qualname__, {}).get("digests", {}).items()
+        if data.digests.get(name) != digest
+    ]
+    # Older checkpoints have no digests, but they hold A itself.
+    pairs = [(value, saved[key]) for key, value in model.named_buffers() if key.startswith("layer.A.") and key in saved]
+    if any(
+        a.shape == b.shape and not torch.allclose(a, b.to(a.dtype), 1e-3, 1e-4 * float(a.abs().max()))
+        for a, b in pairs
+        if a.dtype != torch.bool
+    ):
+        changed.append("A")
+    if changed:
+        source = data.files.get(changed[0], "the data's settings")
+        raise ValueError(
+            f"{changed[0]}, from {source}, has changed since {checkpoint}; restore it, or start a new run."
+        )
     ours, theirs = ({key: value.shape for key, value in state.items()} for state in (model.state_dict(), saved))
     if ours != theirs:
         differing = sorted({key for key, _ in ours.items() ^ theirs.items()})
@@ -159,9 +102,9 @@ def _run(arguments: list[str]) -> None:
     command = _Command(arguments)
     trainer, model, data = command.trainer, command.model, command.datamodule
     rivals = [(rival.recipe(data, model), rival.steps) for rival in command.config_init["rivals"]]
-    checkpoint = _checkpoint(resume) if (resume := _value(arguments, "--resume")) else None
+    checkpoint = find_checkpoint(resume) if (resume := value_of(arguments, "--resume")) else None
     if checkpoint is not None:
-        _check_fits(checkpoint, model)
+        _check_fits(checkpoint, model, data)
     trainer.fit(model, datamodule=data, ckpt_path=checkpoint)
     folder, device = Path(trainer.log_dir or trainer.default_root_dir), trainer.strategy.root_device
     if not trainer.is_global_zero:
@@ -169,7 +112,11 @@ def _run(arguments: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     files = [folder / "net.safetensors"]
     nets: dict[str, Any] = {}
+    model.restore_best()
     save(model.net, files[0])
+    if trusted(model.layer):  # a user's own operator may not be saveable
+        files.append(folder / "layer.safetensors")
+        save(model.layer if data.synthesis is None else Synthesised(model.layer, data.synthesis), files[-1])
     for rival, steps in rivals:
         _train_alone(rival, data, steps or trainer.global_step, device, trainer.progress_bar_callback is not None)
         name = rival.name if rival.name not in (model.name, *nets) else f"{rival.name} ({len(nets) + 2})"
@@ -196,18 +143,32 @@ def _train_alone(model: Recipe, data: InverseData, steps: int, device: torch.dev
         enable_model_summary=False,
         enable_progress_bar=progress,
     ).fit(model, datamodule=data)
+    model.restore_best()
 
 
 def main() -> None:
     """Train, compare, and write the results in the run's folder."""
     warnings.filterwarnings("ignore", _NOISE)
+    if {"-h", "--help"} & set(sys.argv[1:]):
+        print(HELP, end="")
+        sys.exit(0)
     try:
         _run(sys.argv[1:])
+    except ArgumentError as error:
+        print(f"tsb-train: error: {_plain(error)}", file=sys.stderr)
+        sys.exit(2)
     except _REFUSALS as error:
-        if _value(sys.argv[1:], "--traceback") in ("true", "True"):
+        if value_of(sys.argv[1:], "--traceback") in ("true", "True"):
             raise
-        # The parser wraps what a data class raises in a list of the types that it tried.
-        wrapped = re.match(
-            r"Does not validate against any .*?\nErrors:\n  - (.*?)\n  - Expected", str(error), re.DOTALL
-        )
-        sys.exit(f"tsb-train: error: {wrapped[1] if wrapped else error}")
+        sys.exit(f"tsb-train: error: {_plain(error)}")
+
+
+def _plain(error: Exception) -> str:
+    """The parser wraps a cause in a list of the types that it tried."""
+    text = str(error)
+    missing = re.search(r"required: (?:[\w.]+\.)?(\w+)|Key \"?'?(?:[\w.]+\.)?(\w+)'?\"? is required", text)
+    if missing and "solver" in text:
+        name = missing[1] or missing[2]
+        return f"The solver needs {name}: add --model.solver.{name} VALUE, or put it under init_args in the recipe."
+    wrapped = re.match(r"Does not validate against any .*?\nErrors:\n  - (.*?)\n  - Expected", text, re.DOTALL)
+    return wrapped[1] if wrapped else text

@@ -87,6 +87,8 @@ class UnrolledModule(LightningModule):
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise ValueError(f"This {type(net).__name__} has nothing to train; pass solver.unroll(n_layers).")
         self._check_loss()
+        self._best: dict[str, Any] = {}  # the lowest validation figure so far, and the weights that gave it
+        self._resumed: tuple[int, float] | None = None  # the step, and the rate there over the first
 
     def _check_loss(self) -> None:
         inner = self.layer.solver
@@ -209,6 +211,47 @@ class UnrolledModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         value = figure(self._metric, self.trainer.strategy.reduce(self._sums, reduce_op="sum"))
         self.log(f"{'test' if self.trainer.testing else 'val'}_{self._metric}", value, prog_bar=True, sync_dist=True)
+        during_fit = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+        if during_fit and float(value) < self._best.get("figure", math.inf):
+            self._best = {
+                "figure": float(value),
+                "weights": {k: v.detach().cpu().clone() for k, v in self.named_parameters()},
+            }
+
+    def restore_best(self) -> None:
+        """Go back to the weights that did best on the validation set."""
+        self.load_state_dict(self._best.get("weights", {}), strict=False)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("bf16-true", "16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision!r} would round A and the thresholds to half precision, while the "
+                "solvers work in float32 anyway; use 'bf16-mixed' or '32-true'."
+            )
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **keywords: Any) -> Any:  # type: ignore[override]
+        """As Lightning's, given ``net=`` and ``A=`` built as they were for training."""
+        if cls.__init__ is UnrolledModule.__init__ and "net" not in keywords:
+            raise TypeError(
+                "A checkpoint holds weights but not the net's design: pass net=solver.unroll(...) and A= as for "
+                "training. To use a run's result, call tsb.load on its layer.safetensors or net.safetensors."
+            )
+        return super().load_from_checkpoint(checkpoint_path, *args, **keywords)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["best"] = self._best
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._best = checkpoint.get("best", {})
+        if type(self).configure_optimizers is UnrolledModule.configure_optimizers and checkpoint.get(
+            "optimizer_states"
+        ):
+            # The rate follows from the step and from this run's lr and length, which may differ from the saved run's.
+            (group,), checkpoint["lr_schedulers"] = checkpoint["optimizer_states"][0]["param_groups"], []
+            self._resumed = checkpoint["global_step"], group["lr"] / group["initial_lr"]
+            if group["initial_lr"] != self.lr:
+                group["lr"], group["initial_lr"] = self.lr * self._resumed[1], self.lr
 
     test_step = validation_step
     on_test_epoch_start = on_validation_epoch_start
@@ -224,12 +267,20 @@ class UnrolledModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), lr=self.lr)
-        steps, rising = self._steps(), self.warm_up
-        decay: Any = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        if rising:
-            decay = torch.optim.lr_scheduler.LambdaLR(
-                optimizer, lambda step: min((step + 1) / rising, 1) * (1 + math.cos(math.pi * step / steps)) / 2
-            )
+        steps = self._steps()
+
+        def planned(step: int) -> float:
+            return min((step + 1) / max(self.warm_up, 1), 1) * (1 + math.cos(math.pi * step / steps)) / 2
+
+        def share(_: int) -> float:
+            step = self.global_step
+            first, then = self._resumed or (0, math.inf)
+            if step < first or then > 0.999 * planned(first) - 1e-12:
+                return planned(step)
+            # A run that was made longer has a higher rate planned here, and rises to it gradually.
+            return min(planned(step), then + 4 * planned(first) * (step - first) / max(steps - first, 1))
+
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
 

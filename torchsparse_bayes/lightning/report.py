@@ -47,12 +47,14 @@ class Report:
         pictures: The truth and each reconstruction, if the data are images.
         metric: "nmse_db"; "held_out_db", the NMSE in predicting a tenth of the measurements from the others; or for
             OFDM, "peak_db". Lower is better.
+        notes: Remarks on the data, printed below the table.
     """
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     by_layer: dict[str, list[float]] = field(default_factory=dict)
     pictures: dict[str, Tensor] = field(default_factory=dict, repr=False)
     metric: str = "nmse_db"
+    notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         width = max((len(row["method"]) for row in self.rows), default=0) + 2
@@ -67,7 +69,7 @@ class Report:
                 f"{1e3 * row['seconds_per_signal']:9.3f}  {row['parameters']:10d}  {row['backend']:8}  "
                 f"{row['fell_short']:10d}"
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write ``report.json`` and, if matplotlib is installed, the pictures. Return the files."""
@@ -117,7 +119,7 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
         raise TypeError(f'solvers must map names to solvers, as in {{"lasso": tsb.Lasso(0.1)}}; got {solvers!r}.')
     device = device_of(data, device)
     trials = data.trials("test", device)
-    x, report = trials[0].x, Report(metric=trials[0].metric)
+    x, report = trials[0].x, Report(metric=trials[0].metric, notes=data.remarks())
     truth = None if x is None else data.as_picture(x.cpu())
     if truth is not None:
         report.pictures["truth"] = truth

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from ...base.checks import check_choice, check_count, check_finite, require
-from ...base.tensors import as_tensor, working_dtype
+from ...base.tensors import abs2, as_tensor, working_dtype
+from ...operators import Operator, SubsampledDCT, Wavelet
 from .base import Batch, InverseData, Split, stream
 from .files import read_array
 
@@ -60,12 +61,15 @@ class _Stored(InverseData):
 class ArrayData(_Stored):
     """Signals ``x`` ``[count, N]``, real or complex, split at random into training, validation and test sets.
 
-    Each of x, A and y may name a ``.npy``, ``.npz`` or safetensors file. Of several arrays in a file, it takes the
-    one of its own name, or the one that ``"file:key"`` names. Images ``[count, H, W]`` are flattened by rows.
+    Each of x, A and y may name a ``.npy``, ``.npz``, ``.mat``, ``.csv``, ``.pt`` or safetensors file, and A may be
+    sparse. Of several arrays in a file, it takes the one of its own name, or the one that ``"file:key"`` names.
+    Images ``[count, H, W]`` are flattened by rows.
 
     Args:
         x: None if there is no ground truth. Batches are then ``(y,)``, for the loss "held_out" or "objective".
         y: The measurements ``[count, M]``. None simulates them, with ``noise_std`` or ``snr_db``.
+        basis: For signals that are sparse only after a transform: "dct", or a wavelet's name such as "db4". The nets
+            then find coefficients: the attribute ``A`` includes the synthesis, and the sets hold x's coefficients.
         held_out: The share of the signals in the validation set, and in the test set.
         n_batches: Batches in an epoch.
 
@@ -81,6 +85,7 @@ class ArrayData(_Stored):
         A: Any = None,
         *,
         y: Any = None,
+        basis: str | None = None,
         noise_std: float | None = None,
         snr_db: float | None = None,
         held_out: float = 0.1,
@@ -97,9 +102,36 @@ class ArrayData(_Stored):
         counts = [len(array) for array in self._arrays.values()]
         require(counts[0] == counts[-1], "The number of rows of y", counts[-1], f"that of x, {counts[0]}")
         self._split(counts[0], held_out, given, counts[0])
+        for name, value in given.items():
+            self.note_source(name, value)
+        if basis is not None:
+            self.synthesis = synthesis = self._basis(basis)
+            self.A, self.cpu_operator = self.A @ synthesis, self.cpu_operator @ synthesis
+            self._arrays |= {"x": synthesis.adjoint(self._arrays["x"])} if self.has_truth else {}
+
+    def _basis(self, name: str) -> Operator:
+        shape = self.shape_of_signal or self.A.shape[-1]
+        return SubsampledDCT(shape).H if name.lower() == "dct" else Wavelet(shape, name)
+
+    def remarks(self) -> list[str]:
+        if not self.has_truth or self.synthesis is not None:
+            return []
+        x = self._arrays["x"][:1024]
+        given, cosines = (_top_share(values) for values in (x, self._basis("dct").adjoint(x)))
+        if given > 0.9 and 1 - given < 10 * (1 - cosines):
+            return []
+        advice = f" In the DCT they hold {cosines:.1%}: try basis='dct' (--data.basis dct)." * (
+            1 - cosines < (1 - given) / 2
+        )
+        return [f"x is not sparse as given: its largest fifth of entries hold {given:.1%} of its energy.{advice}"]
 
     def _examples(self, rows: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         return {name: array[rows] for name, array in self._arrays.items()}
+
+
+def _top_share(x: Tensor) -> float:
+    powers = abs2(x).double()
+    return float(powers.topk(-(-x.shape[-1] // 5)).values.sum() / powers.sum()) if powers.any() else 1.0
 
 
 class DatasetData(_Stored):

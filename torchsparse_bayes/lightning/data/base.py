@@ -1,6 +1,7 @@
 """What the data modules share."""
 
 import copy
+import hashlib
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -17,10 +18,11 @@ from ...base.part import tensors_of
 from ...base.tensors import abs2, promoted, working_dtype
 from ...metrics import psnr_db
 from ...operators import Dense, Operator
+from ...operators.base import as_map
 from ...operators.views import dtype_and_device
 from ...priors import BernoulliGaussian, GaussianMixture, Prior
 from ..trial import Trial, held_out_trial, truth_trial
-from .files import read_array
+from .files import locate, read_matrix
 
 Batch = tuple[Tensor, ...]  # (y, x), or (y,) where there is no ground truth
 Split = Literal["train", "validation", "test"]
@@ -36,7 +38,8 @@ def stream(seed: int, name: str, index: int = 0) -> torch.Generator:
 
 def as_operator(A: Any) -> Operator:
     """Take an operator, a matrix, or the name of a file that holds a matrix."""
-    A = A if isinstance(A, Operator) else Dense(promoted(read_array(A, "A")))
+    A = as_map(read_matrix(A, "A"), "A")
+    A = A if isinstance(A, Operator) else Dense(promoted(A))
     require(len(A.shape) == 2, "A", list(A.shape), "one map for all signals, of shape [M, N]")
     return A
 
@@ -69,6 +72,13 @@ class _Numbers(DistributedSampler[int]):
         )
 
 
+class _Measured(cached_property[Any]):
+    """Kept once drawn, unless A is being trained: then the same signals are measured afresh."""
+
+    def __get__(self, data: Any, owner: Any = None) -> Any:
+        return self.func(data) if data is not None and data.trains_A else super().__get__(data, owner)
+
+
 class InverseData(LightningDataModule):
     """Signals x, measured as ``y = A x + noise``. The noise is ``noise_std``, or else ``snr_db`` below each A x.
 
@@ -76,6 +86,8 @@ class InverseData(LightningDataModule):
     """
 
     has_truth = True
+    trains_A = False
+    synthesis: Operator | None = None  # from the coefficients that nets find to the user's signals
     _resumed_at = 0
     shape_of_signal: tuple[int, ...] | None = None
 
@@ -94,13 +106,26 @@ class InverseData(LightningDataModule):
         require(noise_std is None or noise_std >= 0, "noise_std", noise_std, "zero or positive")
         require(snr_db is None or snr_db > -math.inf, "snr_db", snr_db, "a number")
         self.A: Operator = as_operator(A)
+        self.files: dict[str, Any] = {}  # where A, x and y came from, and a digest of each
+        self.digests: dict[str, str] = {}
+        self.note_source("A", A)
         # The Trainer moves A with the net, so a constant one measures through a copy that stays behind.
-        trainable = any(tensor.requires_grad for _, tensor in tensors_of(self.A))
-        self.cpu_operator = self.A if trainable else copy.deepcopy(self.A).cpu()
+        self.trains_A = any(tensor.requires_grad for _, tensor in tensors_of(self.A))
+        self.cpu_operator = self.A if self.trains_A else copy.deepcopy(self.A).cpu()
         self.noise_std, self.snr_db, self.seed = noise_std, snr_db, check_count("seed", seed, 0)
         self.batch_size, self.n_batches = check_count("batch_size", batch_size), check_count("n_batches", n_batches)
         self.num_workers = check_count("num_workers", num_workers, 0)
         self.dtype = working_dtype(*self.A.promoted_dtypes())
+
+    def note_source(self, name: str, value: Any) -> None:
+        """If ``value`` names a file, remember its digest, by which a resumed run notices a change."""
+        if found := locate(value):
+            with open(found[0], "rb") as file:
+                self.files[name], self.digests[name] = found[0], hashlib.file_digest(file, "sha256").hexdigest()
+
+    def remarks(self) -> list[str]:
+        """What a report should say about these data."""
+        return []
 
     def draw_signals(self, split: Split, count: int | None, generator: torch.Generator) -> Tensor:
         """Return ``count`` random training signals, or the whole of another split."""
@@ -120,17 +145,17 @@ class InverseData(LightningDataModule):
             level = abs2(clean).mean(-1, keepdim=True).sqrt() * 10 ** (-self.snr_db / 20)
         return clean + level * torch.randn(clean.shape, generator=generator, dtype=clean.dtype), x
 
-    @cached_property
+    @_Measured
     def validation_set(self) -> Batch:
         """``(y, x)`` for tuning."""
         return self.draw_pairs("validation", None, stream(self.seed, "validation"))
 
-    @cached_property
+    @_Measured
     def test_set(self) -> Batch:
         """``(y, x)`` that neither training nor tuning sees."""
         return self.draw_pairs("test", None, stream(self.seed, "test"))
 
-    @cached_property
+    @_Measured
     def training_sample(self) -> Batch:
         """Training pairs, for statistics."""
         return self.draw_pairs("train", 8192, stream(self.seed, "statistics"))
@@ -190,7 +215,7 @@ class InverseData(LightningDataModule):
         return DataLoader(batches, batch_size=None, sampler=numbers, num_workers=self.num_workers)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"step": self.trainer.global_step if self.trainer else 0}
+        return {"step": self.trainer.global_step if self.trainer else 0, "digests": self.digests}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._resumed_at = state_dict["step"]
@@ -199,10 +224,18 @@ class InverseData(LightningDataModule):
         self._resumed_at = 0
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(TensorDataset(*self.validation_set), batch_size=1024)
+        return self._loader("validation_set")
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(TensorDataset(*self.test_set), batch_size=1024)
+        return self._loader("test_set")
 
     def predict_dataloader(self) -> DataLoader[Any]:
         return self.test_dataloader()
+
+    def _loader(self, name: str) -> DataLoader[Any]:
+        if not self.trains_A:
+            return DataLoader(TensorDataset(*getattr(self, name)), batch_size=1024)
+        # The Trainer keeps its loader from epoch to epoch, so this one measures when it is read.
+        count = -(-len(getattr(self, name)[0]) // 1024)
+        batches = _Batches(lambda k: tuple(part.split(1024)[k] for part in getattr(self, name)), count)
+        return DataLoader(batches, batch_size=None)

@@ -1,6 +1,7 @@
 """Reading the user's arrays from files."""
 
 import os
+import pickle
 import zipfile
 import zlib
 from collections.abc import Callable, Collection
@@ -8,27 +9,45 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
+import scipy.sparse
+import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from ...base.tensors import as_tensor
+from .tables import read_table
+
+_DAMAGE = (ValueError, TypeError, EOFError, OSError, RuntimeError, SafetensorError, zipfile.BadZipFile, zlib.error)
+
+
+def locate(value: Any, folder: Path = Path()) -> tuple[Path, str | None] | None:
+    """The file that ``value`` names as seen from ``folder``, and the key that follows it; or None."""
+    if not isinstance(value, (str, os.PathLike)):
+        return None
+    path = folder / Path(value).expanduser()
+    stem, _, key = str(path).rpartition(":")
+    return (path, None) if path.exists() else (Path(stem), key) if Path(stem).is_file() else None
 
 
 def read_array(value: Any, name: str) -> Tensor:
-    """Take an array, or a ``.npy``, ``.npz`` or safetensors file. Nothing is unpickled.
+    """:func:`read_matrix`, as a dense tensor."""
+    array = read_matrix(value, name)
+    array = array.toarray() if scipy.sparse.issparse(array) else array
+    return array.to_dense() if isinstance(array, Tensor) else as_tensor(array, name)
 
-    Of several arrays in a file it takes the one called ``name``, or the one that ``"file:key"`` names.
+
+def read_matrix(value: Any, name: str) -> Any:
+    """Read a ``.npy``, ``.npz``, ``.mat``, ``.pt``, safetensors or text file; return anything else as it is.
+
+    Of several arrays in a file it takes the one called ``name``, or the one that ``"file:key"`` names. A sparse matrix
+    stays sparse. No object but an array is ever built from a file.
     """
     if not isinstance(value, (str, os.PathLike)):
-        return as_tensor(value, name)
-    path, key = Path(value).expanduser(), None
-    stem, _, tail = str(path).rpartition(":")
-    if not path.is_file() and Path(stem).is_file():
-        path, key = Path(stem), tail
+        return value
+    path, key = locate(value) or (Path(value), None)
     if not path.is_file():
         raise FileNotFoundError(f"{name} names the file {path}, which does not exist (looking from {Path.cwd()}).")
-    with open(path, "rb") as file:
-        head = file.read(9)
 
     def pick(keys: Collection[str], get: Callable[[str], Any]) -> Any:
         wanted = key or (next(iter(keys)) if len(keys) == 1 else name)
@@ -37,21 +56,46 @@ def read_array(value: Any, name: str) -> Tensor:
         return get(wanted)
 
     try:
-        if head.startswith(b"\x93NUMPY"):
-            array = np.load(path)
-        elif head.startswith(b"PK"):
-            with open(path, "rb") as file, np.load(file) as archive:
-                array = pick(archive.files, archive.get)
-        elif head[8:] == b"{":
-            with safe_open(path, "pt") as content:
-                array = pick(content.keys(), content.get_tensor).clone()
-        else:
-            raise LookupError("is not a .npy, .npz or safetensors file; write it with numpy.save")
+        array = _read(path, pick)
     except LookupError as error:
         raise ValueError(f"{path}, given as {name}, {error}.") from None
-    except (ValueError, EOFError, OSError, SafetensorError, zipfile.BadZipFile, zlib.error) as error:
+    except (*_DAMAGE, pickle.UnpicklingError, scipy.io.matlab.MatReadError) as error:
+        cause = "" if isinstance(error, pickle.UnpicklingError) else f" ({error})"  # torch's would advise unpickling
         raise ValueError(
-            f"{path}, given as {name}, is cut short, damaged or holds Python objects ({error}); "
+            f"{path}, given as {name}, is cut short, damaged or holds Python objects{cause}; "
             "save it again as an array of numbers."
         ) from error
-    return as_tensor(array, f"{name}, from {path},")
+    return (
+        array
+        if scipy.sparse.issparse(array) or isinstance(array, Tensor)
+        else as_tensor(array, f"{name}, from {path},")
+    )
+
+
+def _read(path: Path, pick: Callable[..., Any]) -> Any:
+    with open(path, "rb") as file:
+        head = file.read(128)
+    if head.startswith(b"\x93NUMPY"):
+        return np.load(path)
+    if head.startswith(b"MATLAB 7.3"):
+        raise LookupError("is in MATLAB's format 7.3; save it with the option '-v7'")
+    if head.startswith(b"MATLAB") or (path.suffix == ".mat" and b"\0" in head):
+        found = {key: value for key, value in scipy.io.loadmat(path).items() if not key.startswith("__")}
+        return pick(found, found.get)
+    if head[8:9] == b"{":
+        with safe_open(path, "pt") as content:
+            return pick(content.keys(), content.get_tensor).clone()
+    if not head.startswith(b"PK\x03\x04"):
+        return read_table(path.read_bytes())
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if any(name.startswith("xl/") or name == "content.xml" for name in names):
+        raise LookupError("is a spreadsheet; export it as CSV")
+    if any(name.endswith("data.pkl") for name in names):
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        saved = pick(saved, saved.get) if isinstance(saved, dict) else saved
+        return saved.detach() if isinstance(saved, Tensor) else saved
+    if {"format.npy", "shape.npy", "data.npy"} <= set(names):
+        return scipy.sparse.load_npz(path)
+    with open(path, "rb") as file, np.load(file) as arrays:
+        return pick(arrays.files, arrays.get)

@@ -25,15 +25,17 @@ def read_folder(folder: str | os.PathLike[str], least_side: int) -> list[Tensor]
     side = max(int((_MOST_PIXELS / max(len(files), 1)) ** 0.5), least_side)
     pictures: dict[bytes, Tensor] = {}
     skipped: dict[str, list[str]] = {}
+    deep: list[Tensor] = []
     for path in files:
         try:
-            picture = _read(path)
+            picture, is_deep = _read(path)
             if min(picture.shape) < least_side:
                 raise _UnusableError(f"smaller than a patch of {least_side} x {least_side}")
             # A copy among the training pictures would give away a test picture.
             if (key := hashlib.sha256(picture.numpy().tobytes()).digest()) in pictures:
                 raise _UnusableError("a copy of another")
             pictures[key] = middle(picture, side)
+            deep += [pictures[key]] * is_deep
         except _UnusableError as error:
             skipped.setdefault(str(error), []).append(str(path.relative_to(folder)))
     notes = "; ".join(
@@ -46,6 +48,13 @@ def read_folder(folder: str | os.PathLike[str], least_side: int) -> list[Tensor]
         )
     if notes:
         warnings.warn(f"Using {len(pictures)} pictures of {folder}. Skipped: {notes}.", stacklevel=3)
+    bits = max((round(65535 * float(picture.max())).bit_length() for picture in deep), default=16)
+    if 0 < bits < 15:  # cameras store 10 to 14 bits in files of 16
+        warnings.warn(
+            f"The 16-bit pictures of {folder} use {bits} bits, so {2**bits - 1} counts as white.", stacklevel=3
+        )
+        for picture in deep:
+            picture.mul_(65535 / (2**bits - 1)).clamp_(max=1)
     return list(pictures.values())
 
 
@@ -59,7 +68,8 @@ class _UnusableError(Exception):
     pass
 
 
-def _read(path: Path) -> Tensor:
+def _read(path: Path) -> tuple[Tensor, bool]:
+    """The picture, and whether it holds integers of more than 8 bits."""
     pillow, operations = need("PIL.Image", "PatchData"), need("PIL.ImageOps", "PatchData")
     try:
         with pillow.open(path) as file:  # by its content, whatever its extension
@@ -74,6 +84,6 @@ def _read(path: Path) -> Tensor:
         values /= 1 if image.mode == "F" else 65535
         if not ((values >= 0) & (values <= 1)).all():
             raise _UnusableError("with values outside 0 to 1, or 0 to 65535 for integers")
-        return torch.from_numpy(values)
+        return torch.from_numpy(values), image.mode != "F"
     grey, opacity = values[..., :3] @ _LUMINANCE / 255, values[..., 3] / 255
-    return torch.from_numpy(grey * opacity + (1 - opacity))  # on white
+    return torch.from_numpy(grey * opacity + (1 - opacity)), False  # on white
