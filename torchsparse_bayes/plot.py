@@ -166,7 +166,7 @@ def error_by_layer(
     for name, curve in _named("curves", curves):
         errors = [_values(error, name).tolist() for error in curve]
         axes.plot(range(1, len(errors) + 1), errors, marker="o", markersize=4, label=name)
-    for index, (name, level) in enumerate((levels or {}).items(), len(curves)):
+    for index, (name, level) in enumerate(_named("levels", levels or {}), len(curves)):
         style = ("--", ":")[index // 10 % 2]
         axes.axhline(_values(level, name).item(), linestyle=style, linewidth=1, color=f"C{index}", label=name)
     axes.set(xlabel="layer", ylabel=label)
@@ -182,9 +182,8 @@ def error_by_time(
     figure = new_figure(8, 4.5)
     axes = figure.subplots()
     for index, (name, (seconds, error)) in enumerate(_named("points", points)):
-        marker, size = (
-            ("*", 14) if name in map(_literal, starred) else ("o^"[index // 10 % 2], 7)
-        )  # there are ten colours
+        plain = "o^"[index // 10 % 2]  # there are ten colours
+        marker, size = ("*", 14) if name in map(_literal, starred) else (plain, 7)
         axes.semilogx(1e3 * seconds, error, marker, color=f"C{index}", markersize=size, label=name)
     axes.set(xlabel="time per signal (ms)", ylabel=label)
     figure.legend(loc="outside right upper", frameon=False)

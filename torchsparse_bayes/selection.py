@@ -229,8 +229,9 @@ def _intercept(solution: Solution) -> Tensor:
 
 def _splits(folds: Any, m: int) -> list[tuple[Tensor, Tensor]]:
     if isinstance(folds, numbers.Number):
-        require(check_count("folds", folds, 2) <= m, "folds", folds, f"at most the {m} rows")
-        folds = [(np.delete(np.arange(m), test), test) for test in np.array_split(np.arange(m), folds)]
+        count = check_count("folds", folds, 2)
+        require(count <= m, "folds", folds, f"at most the {m} rows")
+        folds = [(np.delete(np.arange(m), test), test) for test in np.array_split(np.arange(m), count)]
     elif hasattr(folds, "split"):
         folds = folds.split(np.zeros((m, 1)))
     splits = [tuple(torch.arange(m)[as_tensor(rows, "folds")] for rows in pair) for pair in folds]

@@ -11,6 +11,7 @@ from .base.extras import need
 from .base.part import parts_of
 from .core import Solver
 from .core.algorithm import OPTIONS
+from .core.unrolled import Unrolled
 from .solvers.sbl.fast import FastSBL
 
 need("sklearn", "tsb.sklearn")
@@ -61,7 +62,7 @@ class _WithSolver(BaseEstimator):
 
     def _solve(self, y: np.ndarray, A: Any, **keywords: Any) -> Any:
         solver = self._solver()
-        if not (isinstance(solver, torch.nn.Module) and hasattr(solver, "solve")):
+        if not isinstance(solver, (Solver, Unrolled)):
             raise TypeError(f"solver must be a solver or a net, such as tsb.Lasso(0.1); got {solver!r}.")
         with torch.no_grad():
             return solver.solve(y, A, **keywords)

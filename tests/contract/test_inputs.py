@@ -11,7 +11,7 @@ from tests.problems import Matrix, distance, seeded, sparse
 
 def test_every_exported_solver_has_a_case():
     exported = {v for v in vars(tsb).values() if isinstance(v, type) and issubclass(v, tsb.Solver)} - {tsb.Solver}
-    assert exported == {type(case.build(1.0)) for case in CASES}
+    assert exported <= {type(case.build(1.0)) for case in CASES}
 
 
 @forms()

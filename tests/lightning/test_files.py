@@ -42,6 +42,8 @@ def test_text_tables(content, tmp_path):
         ("1,2,x\n3,4,5\n6,7,8", "'x' in line 1"),
         ("1,2,3\n4,,6\n7,8,9", "'' in line 2, column 2"),
         ("1,2,3\n4,5,6\n7,8", "2 values in line 3"),
+        ("1,2,3\n4,(5),6\n7,8,9", r"'\(5\)' in line 2"),
+        ("#DIV/0!,2,3\n4,5,6\n7,8,9", "'#DIV/0!' in line 1"),
         ("0,1,2\n3,4,5", "may be a header"),
         ("", "no numbers"),
     ],
@@ -50,6 +52,13 @@ def test_a_doubtful_table_is_refused(content, cause, tmp_path):
     (tmp_path / "A.csv").write_text(content)
     with pytest.raises(ValueError, match=cause):
         read_array(tmp_path / "A.csv", "A")
+
+
+def test_complex_tables(tmp_path):
+    np.savetxt(tmp_path / "numpy.txt", [[1 + 2j, -3j], [4, 5]], delimiter=",")
+    (tmp_path / "matlab.csv").write_text("1+2i,-0-3i\n4,5\n")
+    for name in ("numpy.txt", "matlab.csv"):
+        assert read_array(tmp_path / name, "A").tolist() == [[1 + 2j, -3j], [4, 5]]
 
 
 def test_matlab_torch_and_sparse_files(tmp_path):

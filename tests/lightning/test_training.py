@@ -1,5 +1,8 @@
+import copy
 import json
+import random
 import sys
+from argparse import ArgumentError
 from pathlib import Path
 
 import lightning
@@ -7,6 +10,7 @@ import numba
 import numpy as np
 import pytest
 import torch
+import yaml
 
 import torchsparse_bayes as tsb
 from tests.problems import distance
@@ -285,3 +289,28 @@ def test_a_trained_matrix_measures_afresh():
     x = data.validation_set[1]
     assert float(logged) == pytest.approx(float(tsb.metrics.nmse_db(module(x @ A.T).detach(), x)), abs=0.01)
     assert distance(data.test_set[0], data.test_set[1] @ A.T) < 1e-6 < 0.1 < distance(data.test_set[0], before)
+
+
+def test_any_change_to_a_recipe_builds_or_names_the_cause(command):
+    recipe, rng = yaml.safe_load((Path(cli.__file__).parent / "recipes/synthetic.yaml").read_text()), random.Random(0)
+    recipe["data"]["init_args"] |= {"shape": [4, 8], "n_test": 2}
+
+    def places(node):
+        for key, value in node.items():
+            yield node, key
+            yield from places(value) if isinstance(value, dict) else ()
+
+    outcomes = set()
+    for _ in range(25):
+        changed = copy.deepcopy(recipe)
+        node, key = rng.choice(list(places(changed)))
+        node[rng.choice([key, key, f"{key}s"])] = rng.choice(
+            [None, -1, 0, 3, 1.5, "x", [], [1, "y"], {}, {"a": 1}, True]
+        )
+        Path("fuzzed.yaml").write_text(yaml.safe_dump(changed))
+        try:
+            outcomes.add(type(cli._Command(["--config", "fuzzed.yaml"]).model).__name__)
+        except (ArgumentError, *cli._REFUSALS) as error:
+            assert any(word in cli._plain(error) for word in (key, "data", "solver")), changed  # noqa: PT017
+            outcomes.add("refused")
+    assert outcomes == {"Recipe", "refused"}

@@ -57,3 +57,22 @@ def test_large_integers_keep_their_values(solver, form):
     for values in (y, y.long()):
         x = solver(values, form((1_700_000_000 + k)[:, None]))
         assert (x.dtype, float(x)) == (torch.float64, pytest.approx(2, abs=0.05))
+
+
+@pytest.mark.parametrize(
+    ("solver", "m", "n"),
+    [
+        (tsb.VAMP(), 100, 50),
+        (tsb.BPDN(1.0), 100, 50),
+        (tsb.EMSBL(), 50, 100),
+        (tsb.FastSBL(), 50, 100),
+        (tsb.CCM(), 50, 100),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+@pytest.mark.parametrize("offset", [1e2, 1e4])
+def test_an_offset_does_not_hide_the_slopes_from_the_other_solvers(solver, m, n, offset):
+    generator = seeded()
+    A = torch.cat([torch.randn(m, n, generator=generator), torch.ones(m, 1)], 1)
+    x = solver(offset + A[:, :5].sum(1) + 0.1 * torch.randn(m, generator=generator), A)
+    assert distance(x[:n], (torch.arange(n) < 5).float()) < 0.06

@@ -94,7 +94,25 @@ def test_blank_and_repeated_rows_change_nothing(kind, backend):
         fit, padded = solver.solve(y, A), solver.solve(torch.cat([y, 0 * y], -1), torch.cat([A, 0 * A]))
         assert distance(padded.x, fit.x) < 0.01
         assert distance(padded.noise_std, fit.noise_std) < 0.05
-        assert n < 2 * m or distance(solver(y.repeat(1, 2), A.repeat(2, 1)), fit.x) < 0.01
+        assert distance(solver(y.repeat(1, 2), A.repeat(2, 1)), fit.x) < 0.01
+
+
+@pytest.mark.parametrize("kind", [tsb.FastSBL, tsb.EMSBL, tsb.CCM])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_whole_weights_do_not_make_a_wide_problem_an_exact_fit(kind, intercept):
+    y, A, x = sparse((4,), 30, 50, noise=0.05)
+    fit = kind(fit_intercept=intercept).solve(y, A, sample_weight=1 + torch.arange(30) % 3)
+    assert distance(fit.x, x) < 0.1
+    assert (fit.noise_std > 0.02).all()
+
+
+@pytest.mark.parametrize("kind", [tsb.FastSBL, tsb.EMSBL, tsb.CCM])
+@pytest.mark.parametrize("m", [24, 25])
+def test_a_square_array_without_its_mean_is_no_exact_fit(kind, m):
+    y, A, x = sparse((4,), m, 24, k=2, noise=0.05)
+    fit = kind().solve(y - y.mean(-1, keepdim=True), A - A.mean(0))
+    assert distance(fit.x, x) < 0.1
+    assert (fit.noise_std > 0.02).all()
 
 
 @SOLVERS

@@ -230,7 +230,7 @@ class UnrolledModule(LightningModule):
             )
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **keywords: Any) -> Any:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **keywords: Any) -> Any:
         """As Lightning's, given ``net=`` and ``A=`` built as they were for training."""
         if cls.__init__ is UnrolledModule.__init__ and "net" not in keywords:
             raise TypeError(
@@ -244,9 +244,8 @@ class UnrolledModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._best = checkpoint.get("best", {})
-        if type(self).configure_optimizers is UnrolledModule.configure_optimizers and checkpoint.get(
-            "optimizer_states"
-        ):
+        own_schedule = type(self).configure_optimizers is UnrolledModule.configure_optimizers
+        if own_schedule and checkpoint.get("optimizer_states"):
             # The rate follows from the step and from this run's lr and length, which may differ from the saved run's.
             (group,), checkpoint["lr_schedulers"] = checkpoint["optimizer_states"][0]["param_groups"], []
             self._resumed = checkpoint["global_step"], group["lr"] / group["initial_lr"]

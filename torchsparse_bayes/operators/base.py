@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -394,14 +395,16 @@ def kept(tensor: Tensor) -> Tensor:
         return tensor.resolve_conj().clone(memory_format=torch.contiguous_format)
 
 
+def as_operator(value: Any, name: str) -> Operator:
+    """Return anything that can serve as A as an operator."""
+    found = as_map(value, name)
+    return found if isinstance(found, Operator) else Dense(found)
+
+
 def _factor(value: Any) -> Operator:
-    if isinstance(value, Operator):
-        return value
-    if hasattr(value, "tocsc") or hasattr(value, "matvec") or getattr(value, "layout", torch.strided) != torch.strided:
-        return _factor(as_map(value, "The other side of @"))
-    if as_tensor(value, "The other side of @").ndim < 2:
+    if not isinstance(value, Operator) and np.ndim(value) < 2 and not hasattr(value, "matvec"):
         raise TypeError("@ composes operators and matrices; to apply an operator to a signal, call it: A(x).")
-    return Dense(value)
+    return as_operator(value, "The other side of @")
 
 
 _EMPTY = Dense(torch.zeros(1, 1, device="cpu"))

@@ -15,8 +15,8 @@ class Masked(Operator):
     """Keep the entries where ``mask`` ``[..., N]`` is true and set the others to zero.
 
     The length does not change, so each problem of a batch can miss other samples: solve with ``Masked(mask) @ A``
-    and put zeros in ``y`` at the missing ones. Flatten an image's mask by rows. Solvers that estimate the noise
-    count all rows as measurements, so give them ``noise_std``.
+    and put zeros in ``y`` at the missing ones. Flatten an image's mask by rows. A net that estimates the noise
+    counts the missing samples too, so give it ``noise_std``.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.operators.Masked([True, False, True])(torch.tensor([1.0, 2.0, 3.0]))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..base.checks import broadcast
 from ..base.tensors import as_tensor, safe_sqrt
-from .base import Dense, Operator
+from .base import Operator, as_operator
 from .views import ability
 
 
@@ -27,7 +27,7 @@ class Stack(Operator):
         super().__init__()
         if isinstance(operators, Operator):
             raise TypeError(f"operators must be a list, as in Stack([A, B]); got a {type(operators).__name__}.")
-        self.operators = nn.ModuleList(each if isinstance(each, Operator) else Dense(each) for each in operators)
+        self.operators = nn.ModuleList(as_operator(each, "Each of operators") for each in operators)
         shapes = [list(each.shape) for each in self.operators]
         if len({shape[-1] for shape in shapes}) != 1:
             raise ValueError(f"operators must be one or more with the same number of columns, got shapes {shapes}.")

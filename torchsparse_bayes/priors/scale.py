@@ -41,6 +41,7 @@ def best_ratio(t: Tensor, h: Tensor, k: Tensor, rho: float) -> Tensor:
             value, slope = cubic(x)
             exists = exists & (x > 0) & (slope > 0)
             x = torch.where(exists, x - value / slope, 0)
+    x = x.detach()  # tangents pass through no_grad
     value, slope = cubic(x)  # the last step carries the root's gradient
     exists = exists & (x > 0) & (slope > 0)
     return linearised(torch.where(exists, x - value / torch.where(exists, slope, 1), 0).relu())

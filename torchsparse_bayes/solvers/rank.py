@@ -1,14 +1,26 @@
 """Directions that neither A nor y has, as after a mean over sensors is removed. They say nothing of the noise."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..base.checks import readable
 from ..base.linalg import identity
+from ..base.random import scrambled
 from ..base.tensors import abs2, eps, nonzero, widened
 from ..core import Problem
-from ..operators.base import Operator, dense, holds_matrix
+from ..operators import Operator
+from ..operators.base import dense, holds_matrix
 from ..operators.views import cached
+
+
+class _Lack(NamedTuple):
+    """What a matrix leaves out. A tall one has no ``span``, as only its blank rows are sure to be empty."""
+
+    blank: Tensor  # [..., M]
+    is_short: Tensor  # [..., 1], whether it has no more distinct rows than columns
+    span: Tensor | None  # [..., M, K], orthonormal columns and zeros
 
 
 def n_empty(problem: Problem, A: Operator, y: Tensor, centred: bool = False) -> Tensor | int:
@@ -18,33 +30,47 @@ def n_empty(problem: Problem, A: Operator, y: Tensor, centred: bool = False) -> 
     """
     if problem.plain or not (readable(y) and holds_matrix(A)):
         return 0
-    precision, y, matrix = eps(problem.y), widened(y.detach()), dense(A).matrix.detach()
-    # A tall matrix lacks many directions, and an exact fit in them is real. Only its blank rows are sure to be empty.
-    is_wide = A.shape[-1] > A.shape[-2] - centred
-    unseen = cached(A, "lacking", lambda: _lacking(widened(matrix), precision, centred) if is_wide else _blank(matrix))
-    if unseen is None or (centred and not is_wide):
+    precision, y = eps(problem.y), widened(y.detach())
+    lack = cached(A, "lacking", lambda: _lacking(widened(dense(A).matrix.detach()), precision, centred))
+    if lack is None:
         return 0
-    part, lacks = (y @ unseen.conj(), (unseen != 0).any(-2)) if is_wide else (y * unseen.unsqueeze(-2), unseen)
-    there, whole = (abs2(value).sum((-2, -1)).unsqueeze(-1) for value in (part, y))
-    return lacks.sum(-1, keepdim=True) * (there < (1000 * precision) ** 2 * whole)
+
+    def if_unseen(count: Tensor, part: Tensor) -> Tensor:
+        there, whole = (abs2(value).sum((-2, -1)).unsqueeze(-1) for value in (part, y))
+        return count * (there < (1000 * precision) ** 2 * whole)
+
+    blank = if_unseen(lack.blank.sum(-1, keepdim=True), y * lack.blank.unsqueeze(-2))
+    if lack.span is None:
+        return blank
+    count = (y.shape[-1] - centred - lack.span.any(-2).sum(-1, keepdim=True)).relu()
+    return torch.where(lack.is_short, if_unseen(count, y - y @ lack.span.conj() @ lack.span.mT), blank)
 
 
-def _blank(matrix: Tensor) -> Tensor | None:
-    """``[..., M]``, the rows of zeros, or None if there is none."""
-    rows = ~matrix.any(-1)
-    return rows if rows.any() else None
-
-
-def _lacking(matrix: Tensor, precision: float, centred: bool) -> Tensor | None:
-    """``[..., M, M]``, whose non-zero columns span what a wide matrix lacks, or None if it lacks nothing."""
-    m, unit = matrix.shape[-2], matrix / nonzero(torch.linalg.vector_norm(matrix, dim=-2, keepdim=True))
-    gram = unit @ unit.mH
-    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
-    # A Cholesky factor clears most matrices at a fraction of the cost of their SVD.
-    floor = max((100 * precision) ** 2, 100 * eps(gram)) * trace
-    if not torch.linalg.cholesky_ex(gram + centred / m - floor * identity(m, gram)).info.any():
+def _lacking(matrix: Tensor, precision: float, centred: bool) -> _Lack | None:
+    """None if the matrix lacks nothing that counts."""
+    (m, n), blank = matrix.shape[-2:], ~matrix.any(-1) & (not centred)
+    unit = (matrix / nonzero(torch.linalg.vector_norm(matrix, dim=-2, keepdim=True))).nan_to_num(0, 0, 0)
+    if m - centred <= n and _has_full_rank(unit, precision, centred):
         return None
-    unit = unit.nan_to_num(0, 0, 0)
-    unit = torch.cat([unit, torch.full_like(unit[..., :1], m**-0.5)], -1) if centred else unit
+    # A tall matrix lacks many directions, and an exact fit in them is real. Copies of rows do not make it tall.
+    no_mean = unit.sum(-2).abs().amax(-1, keepdim=True) < 100 * precision * m**0.5
+    is_short = _n_distinct(unit) - blank.any(-1, keepdim=True).long() - no_mean.long() <= n
+    if not is_short.any():
+        return _Lack(blank, is_short, None) if blank.any() else None
     left, values, _ = torch.linalg.svd(unit, full_matrices=False)
-    return left * (values < 100 * precision * values[..., :1]).unsqueeze(-2)
+    return _Lack(blank, is_short, left * (values >= 100 * precision * values[..., :1]).unsqueeze(-2))
+
+
+def _has_full_rank(unit: Tensor, precision: float, centred: bool) -> bool:
+    """Of a wide matrix. A Cholesky factor clears most at a fraction of the cost of their SVD."""
+    m, gram = unit.shape[-2], unit @ unit.mH
+    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+    floor = max((100 * precision) ** 2, 100 * eps(gram)) * trace
+    return not torch.linalg.cholesky_ex(gram + centred / m - floor * identity(m, gram)).info.any()
+
+
+def _n_distinct(unit: Tensor) -> Tensor:
+    """``[..., 1]``, the number of different rows, told apart by one projection."""
+    weights = scrambled(unit.shape[-1] + 1, unit.device)[1:].to(unit.real.dtype).cos()
+    keys = ((unit.real + 0.7 * unit.imag if unit.is_complex() else unit) * weights).sum(-1).sort().values
+    return 1 + (keys.diff() > 8 * eps(keys) * keys.abs().amax(-1, keepdim=True)).sum(-1, keepdim=True)

@@ -224,15 +224,15 @@ class InverseData(LightningDataModule):
         self._resumed_at = 0
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader("validation_set")
+        return self._loader_of("validation_set")
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return self._loader("test_set")
+        return self._loader_of("test_set")
 
     def predict_dataloader(self) -> DataLoader[Any]:
         return self.test_dataloader()
 
-    def _loader(self, name: str) -> DataLoader[Any]:
+    def _loader_of(self, name: str) -> DataLoader[Any]:
         if not self.trains_A:
             return DataLoader(TensorDataset(*getattr(self, name)), batch_size=1024)
         # The Trainer keeps its loader from epoch to epoch, so this one measures when it is read.

@@ -11,6 +11,7 @@ import numpy as np
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234 has two readings
+_COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|[A-Z]+(/0)?[!?]))")  # but not a spreadsheet's #DIV/0!
 _SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None})
 
 
@@ -54,17 +55,17 @@ def _decode(content: bytes) -> str:
 
 
 def _number(cell: str) -> float | complex | None:
-    for kind, text in ((float, cell), (complex, re.sub(r"(?<=\d)i$", "j", cell))):
-        try:
-            return kind(text) if "_" not in cell and cell not in ("j", "J") else None
-        except ValueError:
-            continue
-    return None
+    # Python would read (2) as the complex number 2, where a spreadsheet means -2.
+    is_complex = re.search(r"\d[ij]\)?$", cell)
+    try:
+        return None if "_" in cell else complex(re.sub(r"i(?=\)?$)", "j", cell)) if is_complex else float(cell)
+    except ValueError:
+        return None
 
 
 def _rows(text: str) -> tuple[list[Row], str]:
     """The lines that hold anything, split at the separator that most of the last ones have."""
-    lines = ["" if line.lstrip().startswith(("#", "%", "sep=")) else line for line in re.split(r"\r\n|\r|\n", text)]
+    lines = ["" if _COMMENT.match(line) else line for line in re.split(r"\r\n|\r|\n", text)]
     last = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines if re.search(r"\d", line)][-9:]
     if not last:
         raise TableError("holds no numbers")

@@ -1,7 +1,7 @@
 """Basis pursuit denoising, with any convex penalty."""
 
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ...operators.derived import step_norm
 from ...operators.views import cached
 from ...penalties import L1, Penalty
 from ...penalties.sum import Prox, SumPenalty
+from ..precision import finished, relative
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class BPDN(Solver):
     The steps are reflected and anchored, with restarts (Lu and Yang), which a small radius needs to converge.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. The measure is the larger of the
-    primal and dual optimality residuals, so the constraint holds to about ``tol |y|``. A radius that no x reaches ends
+    primal and dual optimality residuals, so the constraint holds to about ``tol`` times ``|y|``, or times 100 radii
+    if that is less. A radius that no x reaches ends
     ``TARGET_MISSED``.
 
     Args:
@@ -111,8 +113,15 @@ class BPDN(Solver):
         primal, dual = _lengths(problem, state.image - previous.point, previous.rate)
         # A multiplier of zero leaves rounding as the only scale for the move in x.
         force = previous.rate * norm(problem.A.adjoint(state.image[..., n : n + m])) + eps(gain) ** 0.25 * norm(state.x)
-        residual = torch.maximum(primal / nonzero(force), gain * dual / problem.y_norm)
+        residual = torch.maximum(primal / nonzero(force), relative(problem, gain * dual, *self._scales(problem, state)))
         return torch.minimum(residual, self._room(problem, state.x))
+
+    def _scales(self, problem: Problem, state: Any) -> tuple[Tensor, Tensor]:
+        """What the constraint is measured against, and its rounding."""
+        whole = problem.y_norm
+        return torch.where(self.radius > 0, (100 * self.radius).clamp(1e-5 * whole, whole), whole), 20 * eps(
+            whole
+        ) * whole
 
     def _room(self, problem: Problem, x: Tensor) -> Tensor:
         """For an x outside the radius, how much nearer any x could come: zero at the least-squares fit."""
@@ -132,10 +141,10 @@ class BPDN(Solver):
             State(state.image * units),
             problem,
         )
-        return state.replace(x=whole.x[..., :n])
+        return state.replace(x=state.x + (whole.x - whole.x.detach())[..., :n])
 
     def stages(self, problem: Problem) -> Stages:
-        run = yield Stage()
+        run = yield from finished(problem, (yield Stage()), self._scales)
         unreachable = self._room(problem, run.state.x).squeeze(-1) <= problem.reachable_tol
         missed = unreachable & ((run.status == Status.CONVERGED) | (run.status == Status.STALLED))
         return run.replace(status=run.status.masked_fill(missed, Status.TARGET_MISSED))

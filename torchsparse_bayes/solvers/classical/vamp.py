@@ -16,6 +16,7 @@ from .vamp_linear import Linear, linear_stage, measured_rows
 
 _TEMPLATE = BernoulliGaussian(0.5)
 _FIRST_NOISE = 0.1  # of y's root mean square
+_SETTLED = 0.01  # the share by which a learned noise may fall in the last step
 _EM_STEPS = 3  # for the prior, in each step
 
 
@@ -125,11 +126,16 @@ class VAMP(Solver):
         )
 
     def measure(self, problem: Problem, state: Messages, previous: Messages) -> Tensor:
-        return norm((state.x - previous.x) * self._linear(problem).norms) / problem.y_norm
+        move = norm((state.x - previous.x) * self._linear(problem).norms) / problem.y_norm
+        if state.level is None or previous.level is None:
+            return move
+        # While a learned noise is still falling, x may rest before the weaker coefficients emerge.
+        fall = (previous.level - state.level).relu() / (state.level + 30 * floored_noise(problem, None))
+        return torch.maximum(move, problem.tol * fall / _SETTLED)
 
     def extras(self, problem: Problem, state: Messages) -> dict[str, Tensor]:
         level: Any = self.noise_std if state.level is None else state.level * (energy(problem.y) > 0)
-        return {"variance": state.variance, "noise_std": level.expand_as(problem.y_norm)}
+        return {"variance": state.variance, "noise_std": level.expand_as(problem.y_norm).squeeze(-1)}
 
     def differentiate(self, problem: Problem, state: Messages) -> Messages:
         return attach(lambda z: self._pass(problem, z, Layer(), 1.0), state, problem)

@@ -132,7 +132,7 @@ class PatchSBL(ImageSolver):
     def extras(self, problem: Problem, state: Split) -> dict[str, Tensor]:
         seen = self.measured(problem)
         blank = energy(problem.y) == 0
-        return {"noise_std": (state.noise * seen.top * _parts(problem, seen)).sqrt().masked_fill(blank, 0)}
+        return {"noise_std": (state.noise * seen.top * _parts(problem, seen)).sqrt().masked_fill(blank, 0).squeeze(-1)}
 
     def differentiate(self, problem: Problem, state: Split) -> Split:
         # The answer depends on the way there, as the noise is annealed, so the backward pass takes the steps again.

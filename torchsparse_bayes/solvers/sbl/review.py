@@ -21,6 +21,7 @@ from .supports import THRESHOLD, Data
 
 DOUBT_ABOVE = 3e-3  # the share of y's energy in a learned noise that may hide columns, or lure false ones
 _CROWDED, _ALIKE = 0.25, 0.8  # columns kept per degree of freedom; the cosine of a kept column with another
+_DWARFED = 0.05  # the other columns' variances and the noise, over the largest variance
 _FEWEST_DEGREES = 4  # with fewer, supports cannot be compared
 _ENTRIES = 2**20  # of the matrices searched at once, counted for each problem
 _GONE = 1e-3  # how little of a coefficient the data may determine before its variance is set to zero
@@ -74,7 +75,11 @@ def _recorded(record: Tensor | None, last: Tensor, changed: Tensor, n_iter: Tens
 def _in_doubt(model: Model, run: Run, limited: bool) -> Tensor:
     """``limited`` says that the user set ``max_iter``, which a search must not outrun."""
     support, degrees = run.state.variances > 0, model.degrees + torch.zeros_like(model.scale)
-    doubtful = (run.state.noise * degrees > DOUBT_ABOVE) | (support.sum(-1, keepdim=True) > _CROWDED * degrees)
+    # One column can dwarf the others, as a column of ones does under an offset. The noise is then set against the rest.
+    noise, top = run.state.noise * degrees, run.state.variances.amax(-1, keepdim=True)
+    rest = run.state.variances.sum(-1, keepdim=True) - top + noise
+    energy = torch.where(rest < _DWARFED * top, rest, 1)
+    doubtful = (noise > DOUBT_ABOVE * energy) | (support.sum(-1, keepdim=True) > _CROWDED * degrees)
     doubtful = doubtful.squeeze(-1) | (run.status != Status.CONVERGED)
     doubtful = doubtful | _has_twin(model, support & ~doubtful.unsqueeze(-1))
     possible = (model.y != 0).flatten(-2).any(-1) & (degrees.squeeze(-1) >= _FEWEST_DEGREES)
