@@ -8,6 +8,9 @@ from hypothesis import settings
 # Importing, tracing and compiling make many objects, and each collection would walk through all of torch again.
 gc.set_threshold(50_000)
 
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is first imported
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 

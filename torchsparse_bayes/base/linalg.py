@@ -24,6 +24,13 @@ def apply_adjoint(matrix: Tensor, r: Tensor) -> Tensor:
     return apply(matrix.mT, r.conj()).conj().resolve_conj()
 
 
+def add_product(base: Tensor, matrix: Tensor, x: Tensor, sign: int = 1) -> Tensor:
+    """Add :func:`apply` to ``base``, or subtract it; in one operation where the shapes allow."""
+    if matrix.ndim == x.ndim == base.ndim == 2 and matrix.dtype == x.dtype == base.dtype:
+        return torch.addmm(base, x, matrix.mT, alpha=sign)
+    return torch.add(base, apply(matrix, x), alpha=sign)
+
+
 def identity(size: int, reference: Tensor) -> Tensor:
     return torch.eye(size, dtype=reference.dtype, device=reference.device)
 

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import torch
+
 from ..base.checks import check_choice, readable
 from ..base.derivatives import in_forward_mode
 from ..base.part import overridden
@@ -77,20 +79,23 @@ def choose(solver: Algorithm, problem: Problem) -> Kernel | None:
     is_net = problem.layers is not None
     if problem.backend == "torch" or in_forward_mode():
         return None
-    reason = "it has no kernel" if readable(problem.y) else "kernels need plain tensors"
-    for kind in type(solver).__mro__ if readable(problem.y) else ():
+    # Triton's kernels are torch operators, which torch.compile follows. Unasked, it does its own fusing.
+    compiles = problem.backend == "triton" and torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    plain, reason, elsewhere = compiles or readable(problem.y), "", ""
+    for kind in type(solver).__mro__ if plain else ():
         for entry in _KERNELS.get(kind, ()):
             if entry.nets != is_net or problem.backend not in ("auto", entry.backend):
                 continue
             if entry.device != problem.y.device.type:
-                reason = f"its kernel needs tensors on the {entry.device.upper()}"
+                elsewhere = f"its kernel needs tensors on the {entry.device.upper()}"
             elif changes := _changes(solver, kind):
                 reason = f"it overrides {', '.join(sorted(changes))}, which the kernel of {kind.__name__} would skip"
             elif isinstance(verdict := entry.suits is None or entry.suits(solver, problem), str) or not verdict:
                 reason = verdict or "its kernel does not suit this call"
             else:
                 return entry.run if is_net or not (problem.history or problem.iterates) else None
-    if problem.backend != "auto" and not is_net:
+    if problem.backend == "triton" or (problem.backend == "compiled" and not is_net):
+        reason = reason or elsewhere or ("it has no kernel" if plain else "kernels need plain tensors")
         raise ValueError(
             f"{type(solver).__name__} cannot use backend={problem.backend!r}: {reason}. Use 'auto' or 'torch'."
         )

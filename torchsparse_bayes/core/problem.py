@@ -3,17 +3,19 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..base.checks import tracing
 from ..base.tensors import along, eps, safe_norm
 from ..operators import Operator
 from ..operators.views import select_maps
 from .layer import Layer, Plan
 
 Backend = Literal["auto", "torch", "compiled", "triton"]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -119,3 +121,16 @@ class State:
         """Write the state of some problems back among the others."""
         theirs = part.tensor_fields()
         return self.replace(**{k: v.index_put((rows,), theirs[k]) for k, v in self.tensor_fields().items()})
+
+
+def hoisted(solver: Any, problem: Problem, name: str, build: Callable[[], T]) -> T:
+    """Build what the steps of a stage share only once. It may differ by problem, and must not be changed.
+
+    Where a graph is recorded, each step builds its own.
+    """
+    if torch.is_grad_enabled() or tracing():
+        return build()
+    kept = problem.cache.get(name)
+    if kept is None or kept[0] is not solver or kept[1] is not problem.y or kept[2] is not problem.A:
+        kept = problem.cache[name] = (solver, problem.y, problem.A, build())
+    return kept[3]

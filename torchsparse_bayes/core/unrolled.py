@@ -102,7 +102,7 @@ class Unrolled(Part):
                     f"A net always runs its {self.n_layers} layers; {name}={keywords[name]!r} cannot apply."
                 )
         if keywords.get("backend") == "compiled":
-            raise ValueError("backend='compiled' is for the fixed solver; a net takes 'auto' or 'torch'.")
+            raise ValueError("backend='compiled' is for the fixed solver; a net takes 'auto', 'torch' or 'triton'.")
         return call(self.solver, y, A, brief, (self.plan, self._layers, self.training), **keywords)
 
     def bind(self, A: Any) -> Bound:

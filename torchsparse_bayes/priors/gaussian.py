@@ -99,8 +99,9 @@ class BernoulliGaussian(NormalMixture):
         return [offset, rho * gain / noise, gain]
 
     def prepared_mean(self, reference: Tensor, noise_std: Tensor) -> Prepared:
-        return _slab_mean, self._constants(reference, noise_std)
+        return slab_mean, self._constants(reference, noise_std)
 
 
-def _slab_mean(offset: Tensor, slope: Tensor, gain: Tensor, t: Tensor) -> Tensor:
+def slab_mean(offset: Tensor, slope: Tensor, gain: Tensor, t: Tensor) -> Tensor:
+    """The posterior mean of :class:`BernoulliGaussian`, from the constants that it prepares."""
     return torch.addcmul(offset, slope, abs2(t)).sigmoid() * gain * t

@@ -29,9 +29,14 @@ def relative(problem: Problem, value: Tensor, scale: Tensor, rounding: Tensor) -
     """``value`` over ``scale``, which is raised as far as rounding needs for ``tol`` to be within reach."""
     least = rounding / (problem.reachable_tol if problem.tol else 1)
     if real_dtype(value.dtype) == torch.float64:  # there is no finer precision to finish in
-        least = least.minimum(scale * max(_ENOUGH / problem.reachable_tol, 1))
+        least = least.minimum(scale * most_raised(problem))
     scale = scale.maximum(least)
     return value / scale.masked_fill(scale == 0, 1)
+
+
+def most_raised(problem: Problem) -> float:
+    """The largest factor by which :func:`relative` raises a scale in double precision."""
+    return max(_ENOUGH / problem.reachable_tol, 1)
 
 
 def finished(problem: Problem, run: Run, scales: Scales, values: Any = None) -> Generator[Stage, Run, Run]:

@@ -13,6 +13,7 @@ from ...base.random import standard_gamma
 from ...base.tensors import Value, along, energy, eps, nonzero, widened
 from ...core import Layer, Options, Problem, Solver, Stage, Stages, State, Status
 from ...core.loop import judge
+from ...core.problem import hoisted
 from ...operators import Operator
 from ...operators.base import dense
 from .diagnostics import effective_size, split_rhat
@@ -149,6 +150,9 @@ class Sampler(Solver):
 
     def hyperpriors(self, problem: Problem) -> tuple[Hyperprior, Hyperprior]:
         """Those of the noise's precision and of the rate."""
+        return hoisted(self, problem, "hyperpriors", lambda: self._hyperpriors(problem))
+
+    def _hyperpriors(self, problem: Problem) -> tuple[Hyperprior, Hyperprior]:
         (m, n), y_norm = problem.A.shape[-2:], problem.y_norm
         power = y_norm.square() / m
         variance = power * 10 ** (-self.snr_db / 10) if self.noise_std is None else self.noise_std.square()
@@ -164,7 +168,7 @@ class Sampler(Solver):
         return noise, Hyperprior(self.rate_prior[0] if self.rate_prior else _VAGUE, self.hyper_rate(size, n))
 
     def limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
-        return self.max_iter or self.burn_in + self.n_samples, super().limits(y, A)[1]
+        return self.max_iter or self.burn_in + self.n_samples, Solver.limits(self, y, A)[1]
 
     def lengths(self, problem: Problem) -> tuple[int, int, int]:
         """The steps of burn-in, the draws, and the blocks that they are summed in."""
@@ -203,24 +207,27 @@ class Sampler(Solver):
 
     def step(self, problem: Problem, state: Chains, layer: Layer) -> Chains:
         (m, n), (noise, prior) = problem.A.shape[-2:], self.hyperpriors(problem)
-        precision = noise.draw(m / 2, energy(problem.residual(state.position)) / 2, problem.generator)
-        rate = prior.draw(self.prior_count(n), self.prior_cost(state.position), problem.generator)
+        peak = self.prior_cost(state.position)
+        misfit = peak if noise.shape is None else energy(problem.residual(state.position)) / 2  # or only its shape
+        precision = noise.draw(m / 2, misfit, problem.generator)
+        rate = prior.draw(self.prior_count(n), peak, problem.generator)
         position, chance = self.move(problem, state, precision, rate, layer)
         burn_in, draws, blocks = self.lengths(problem)
         # For y = 0 the mean is zero by symmetry.
-        draw, mean = layer.index - burn_in, position.mean(0) * problem.y.ne(0).any(-1, keepdim=True)
+        has_signal = hoisted(self, problem, "has signal", lambda: problem.y.ne(0).any(-1, keepdim=True))
+        draw, mean = layer.index - burn_in, position.mean(0) * has_signal
         if draw < 0:  # only now may the step adapt, or the chain would leave the posterior
             drift = 0 if chance is None else (chance - 0.5) / (layer.index + 1) ** 0.6
             return state.replace(x=mean, position=position, log_step=state.log_step + drift)
         wide = widened(position.detach())
-        state.sums[draw * blocks // draws] += wide
-        state.squares[draw * blocks // draws] += wide.square()
+        state.sums[draw * blocks // draws].add_(wide)
+        state.squares[draw * blocks // draws].addcmul_(wide, wide)
         if self.keep_samples and draw % self.thin == self.thin - 1:
             state.samples[draw // self.thin] = position.detach()
         cost = self._posterior_cost(problem, position)
-        seen = torch.cat([1 / precision, rate, torch.ones_like(rate) if chance is None else chance], -1)
+        seen = torch.cat([precision.reciprocal(), rate, torch.ones_like(rate) if chance is None else chance], -1)
         return state.replace(
-            x=state.x + (mean - state.x) / (draw + 1),
+            x=state.x.lerp(mean, 1 / (draw + 1)),
             position=position,
             best=position.where(cost < state.best_cost, state.best),
             best_cost=torch.minimum(cost, state.best_cost),

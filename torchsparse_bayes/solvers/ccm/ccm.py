@@ -115,14 +115,17 @@ class CCM(Linear, Solver):
         return Sweep(x, x, torch.zeros_like(x.real), problem.residual(x), level, *first_guess(problem))
 
     def step(self, problem: Problem, state: Sweep, layer: Layer) -> Sweep:
+        return self.step_with(problem, state, layer, None)
+
+    def step_with(self, problem: Problem, state: Sweep, layer: Layer, formula: Any) -> Sweep:
+        """The step, with another form of the prior's ``prepared_mean`` if one is given."""
         prior, state, level, views, n_constant = self.sweep_terms(problem, state, layer)
         auto = problem.plan is not None and problem.plan.init == "auto"
         block_size = self.block_size or (-(-problem.A.shape[-1] // 10) if auto else 1)
         # Between the layers of such a net, only EM for the prior reads the variance.
         read = not auto or self.prior is None or layer.index == problem.max_iter - 1
-        state = sweep(
-            problem.A, prior, state, level, block_size, views, auto, n_constant=n_constant, with_variance=read
-        )
+        options = {"n_constant": n_constant, "with_variance": read, "formula": formula}
+        state = sweep(problem.A, prior, state, level, block_size, views, auto, **options)
         return self.learn_prior(problem, state)
 
     def sweep_terms(self, problem: Problem, state: Sweep, layer: Layer) -> tuple[Prior, Sweep, Tensor, Views, int]:

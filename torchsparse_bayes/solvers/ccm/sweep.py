@@ -7,15 +7,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...base.linalg import apply, apply_adjoint
+from ...base.checks import tracing
+from ...base.derivatives import in_forward_mode
 from ...base.part import Declared, definer, mapped, trusted
-from ...base.tensors import nonzero
+from ...base.tensors import like, nonzero
 from ...core import State
 from ...operators import Operator
 from ...operators.base import dense
 from ...operators.views import cached
 from ...priors import Prior
 from ...priors.base import moments_of
+from .blocks import Blocks, Constant, Pass, pass_over
 
 
 @dataclass(frozen=True)
@@ -42,69 +44,48 @@ def sweep(
     *,
     n_constant: int = 0,
     with_variance: bool = True,
+    formula: Callable[..., Tensor] | None = None,
 ) -> Sweep:
     """Shrink each block of coefficients in turn at the noise ``level``, and keep the residual up to date.
 
     A coefficient is seen through a weighted sum of ``views``: matrices that stand in for A's unit columns. The first
     ``n_constant`` depend on A alone, so their blocks are cut once. With ``interleave`` a block takes every few columns
     instead of neighbours, which are the ones most often alike. Without ``with_variance`` the old variance stays.
+    ``formula`` stands in for that of the prior's ``prepared_mean``.
     """
-    n = A.shape[-1]
-    count = -(-n // block_size)
-    spans = [slice(k, n, count) if interleave else slice(k * block_size, (k + 1) * block_size) for k in range(count)]
-    sizes = [len(range(n)[span]) for span in spans]
-    order = torch.arange(n, device=level.device)
-    order = torch.cat([order[span] for span in spans]) if interleave else order
-    even = interleave and n % count == 0  # then a transpose makes the blocks, at a fraction of the cost of indexing
+    blocks, norms = Blocks(A.shape[-1], block_size, interleave, level.device), _divisors(A)
+    noise, layout = level / norms, f"in blocks {block_size} {interleave}"
 
-    def split(value: Tensor) -> Sequence[Tensor]:
-        if value.ndim == 0 or value.shape[-1] < n:
-            return [value] * count
-        if even:
-            return value.unflatten(-1, (-1, count)).movedim(-1, 0).contiguous().unbind()
-        return (value.index_select(-1, order) if interleave else value).split(sizes, -1)
+    def cut(some: Views) -> Sequence[Tensor]:
+        stack = torch.stack([matrix for matrix, _ in some], -2) / norms[..., None, None, :]
+        return [block.flatten(-2) for block in blocks.split(stack)]
 
-    def join(pieces: list[Tensor]) -> Tensor:
-        if even:
-            return torch.stack(pieces).movedim(0, -1).flatten(-2)
-        if not interleave:
-            return torch.cat(pieces, -1)
-        places = torch.zeros_like(order).scatter(0, order, torch.arange(n, device=order.device))
-        return torch.cat(pieces, -1).index_select(-1, places)
-
-    def cut(matrix: Tensor, constant: str | None, scaled: bool = True) -> Sequence[Tensor]:
-        def build() -> Sequence[Tensor]:
-            return split(matrix / norms.unsqueeze(-2) if scaled else matrix)
-
-        return build() if constant is None else cached(A, f"{constant} in blocks {block_size} {interleave}", build)
-
-    norms = nonzero(A.column_norms())
-    noise = level / norms
-    shrink = _shrinkers(prior, state.x, noise, spans, split)
-    blocks = [(cut(matrix, f"view {k}" if k < n_constant else None), w) for k, (matrix, w) in enumerate(views)]
-    r, seen, means = state.residual, [], []
-    for k, (columns, old) in enumerate(zip(cut(dense(A).matrix, "matrix", scaled=False), split(state.x), strict=True)):
-        t = old
-        for matrices, weight in blocks:
-            t = t + weight * apply_adjoint(matrices[k], r)
-        seen.append(t)
-        means.append(shrink[k](t))
-        r = r + apply(columns, old - means[k])
-    x, t = join(means), join(seen)
+    columns = cached(A, f"matrix {layout}", lambda: blocks.split(dense(A).matrix))
+    constant, own = views[:n_constant], views[n_constant:]
+    groups = (
+        [(cached(A, f"{n_constant} views {layout}", lambda: cut(constant)), [w for _, w in constant])]
+        if constant
+        else []
+    )
+    groups += [(cut(own), [w for _, w in own])] if own else []
+    plain = trusted(prior) and definer(type(prior), "prepared_mean").posterior is type(prior).posterior
+    prepared = prior.prepared_mean(state.x, noise) if plain else None
+    if prepared is None:
+        shrink = [partial(_mean, prior, *block) for block in zip(blocks.spans, blocks.split(noise), strict=True)]
+        x, t, r, _ = pass_over(blocks, columns, groups, shrink, state.x, state.residual)
+    elif own or dense(A).matrix.requires_grad or not torch.is_grad_enabled() or tracing() or in_forward_mode():
+        bound = blocks.bound(formula or prepared[0], prepared[1])
+        x, t, r, _ = pass_over(blocks, columns, groups, bound, state.x, state.residual)
+    else:
+        weights = torch.cat([like(weight, level).expand(*state.x.shape[:-1], 1) for _, weight in views], -1)
+        fixed = Constant(blocks, columns, groups[0][0], formula or prepared[0])
+        x, t, r = Pass.apply(fixed, state.x, state.residual, weights, *prepared[1])
     variance = prior.posterior(t, noise)[1].expand(x.shape) if with_variance else state.variance
     return unseen_from_prior(A, prior, state.replace(x=x, t=t, variance=variance, residual=r, level=level))
 
 
-def _shrinkers(
-    prior: Prior, reference: Tensor, noise: Tensor, spans: list[slice], split: Callable[[Tensor], Sequence[Tensor]]
-) -> list[Callable[[Tensor], Tensor]]:
-    """For each block, the function from t to the posterior mean."""
-    own = trusted(prior) and definer(type(prior), "prepared_mean").posterior is type(prior).posterior
-    prepared = prior.prepared_mean(reference, noise) if own else None
-    if prepared is not None:
-        formula, constants = prepared
-        return [partial(formula, *own) for own in zip(*[split(value) for value in constants], strict=True)]
-    return [partial(_mean, prior, span, own) for span, own in zip(spans, split(noise), strict=True)]
+def _divisors(A: Operator) -> Tensor:
+    return cached(A, "non-zero norms", lambda: nonzero(A.column_norms()))
 
 
 def _mean(prior: Prior, span: slice, noise: Tensor, t: Tensor) -> Tensor:

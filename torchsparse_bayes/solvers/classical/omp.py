@@ -56,7 +56,7 @@ class OMP(Linear, Solver):
 
     def limits(self, y: Tensor, A: Operator) -> tuple[int, float]:
         # Beyond n_nonzero, steps are left for columns that turn out to add nothing.
-        return self.max_iter or self.capacity(A) + (0 if self.tol == 0 else A.shape[-1]), super().limits(y, A)[1]
+        return self.max_iter or self.capacity(A) + (0 if self.tol == 0 else A.shape[-1]), Solver.limits(self, y, A)[1]
 
     def capacity(self, A: Operator) -> int:
         """The most columns that it may take."""
