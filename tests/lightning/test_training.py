@@ -311,6 +311,6 @@ def test_any_change_to_a_recipe_builds_or_names_the_cause(command):
         try:
             outcomes.add(type(cli._Command(["--config", "fuzzed.yaml"]).model).__name__)
         except (ArgumentError, *cli._REFUSALS) as error:
-            assert any(word in cli._plain(error) for word in (key, "data", "solver")), changed  # noqa: PT017
+            assert any(word in cli._plain(error) for word in (key, "data")), changed  # noqa: PT017
             outcomes.add("refused")
     assert outcomes == {"Recipe", "refused"}

@@ -31,6 +31,7 @@ def make_plan(
     n_layers: int, learn: Sequence[str], tied: bool, init: Any, A: Any, signal_shape: Any, checkpoint: bool
 ) -> Plan:
     """Check the arguments of ``unroll``."""
+    require(learn is not None, "learn", learn, f"a list of names, such as {list(DEFAULT_LEARN)}")
     learn = (learn,) if isinstance(learn, str) else tuple(learn)
     check_choice("init", init, ("auto", "exact"))
     shape, is_complex = None, False

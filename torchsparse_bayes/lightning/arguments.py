@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from ..base.extras import HOW, available
 from .data.files import locate
 
@@ -118,7 +120,19 @@ def _recipe(name: str) -> str:
         raise ValueError(f"Line {line} of the recipe {name} is not UTF-8; save the file as UTF-8.") from error
     if not text.strip():
         raise ValueError(f"The recipe {name} is empty; tsb-train --print_config writes one to start from.")
+    _check_sections(name, text)
     return name if content.isascii() else text  # the parser would read the file in the locale's encoding
+
+
+def _check_sections(name: str, text: str) -> None:
+    """The parser fails on these without saying where."""
+    try:
+        recipe = yaml.safe_load(text)
+    except yaml.YAMLError:
+        return  # the parser names the line
+    for section in ("model", "trainer") if isinstance(recipe, dict) else ():
+        if not isinstance(value := recipe.get(section, {}), (dict, str)):
+            raise ValueError(f"In the recipe {name}, {section} must hold indented 'key: value' lines, got {value!r}.")
 
 
 def _default_recipe(arguments: list[str]) -> str:

@@ -74,8 +74,8 @@ class UnrolledModule(LightningModule):
         if not callable(loss):
             check_choice("loss", loss, _LOSSES)
         check_choice("schedule", schedule, _SCHEDULES)
-        require(0 < lr < math.inf, "lr", lr, "positive")
-        require(0 < held_out < 1, "held_out", held_out, "a share between 0 and 1")
+        require(lr is not None and 0 < lr < math.inf, "lr", lr, "positive")
+        require(held_out is not None and 0 < held_out < 1, "held_out", held_out, "a share between 0 and 1")
         self.loss, self.lr, self.schedule, self.held_out = loss, lr, schedule, held_out
         self.fit_prior, self.warm_up = fit_prior, check_count("warm_up", warm_up, 0)
         self._came_bound = isinstance(net, Bound)
