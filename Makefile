@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs reproduce bench
+.PHONY: demo test lint docs pictures reproduce bench
 
 demo: $(VENV)/.examples
 	$(BIN)/tsb-train --config images
@@ -18,6 +18,9 @@ lint: $(VENV)/.examples $(VENV)/.dev
 
 docs: $(VENV)/.examples $(VENV)/.dev
 	$(BIN)/mkdocs build
+
+pictures: $(VENV)/.examples
+	$(BIN)/python docs/_pictures.py
 
 reproduce: $(VENV)/.examples
 	set -e; for script in benchmarks/reproduce_*.py; do $(BIN)/python $$script; done

@@ -10,9 +10,8 @@ validation:
 nav:
   - index.md
   - solvers.md
-  - Families: [ccm.md, sbl.md, series.md, gist.md, mapmm.md, antisparse.md, images.md]
-  - layers.md
-  - training.md
+  - Tasks: [images.md, regression.md, series.md, layers.md, training.md, switching.md]
+  - Families: [ccm.md, sbl.md, gist.md, mapmm.md, antisparse.md]
   - performance.md
   - reproduction.md
   - papers.md

@@ -23,7 +23,7 @@ import yaml
 
 import torchsparse_bayes as tsb
 
-TARGETS = {"cs": (1.1, 2.0), "mri": (1.1, 1.6), "blur": (0.5, 0.8), "inpaint": (1.9, 2.8)}
+TASKS = ("cs", "mri", "blur", "inpaint")
 PARTS = ("accuracy", "time", "memory", "inputs")
 
 
@@ -66,21 +66,24 @@ def newest_net(runs: Path, task: str) -> torch.nn.Module | None:
 
 
 def accuracy(options: argparse.Namespace) -> None:
-    table("task", "TV", "fixed", "over TV", "target", "net", "over TV", "target")
-    for task, targets in TARGETS.items():
+    table("task", "TV", "fixed", "over TV", "untrained net", "net", "over TV")
+    for task in TASKS:
         data, net = tsb.lightning.ImageData(task=task), newest_net(options.runs, task)
         y, x = data.test_set
         tv = sum(best_tv(one, data.A, truth) for one, truth in zip(y, x, strict=True)) / len(x)
         fixed = psnr(tsb.PatchSBL()(y, data.A), x)
         trained = psnr(net(y, data.A), x) if net else float("nan")
-        row(task, tv, fixed, fixed - tv, targets[0], trained, trained - tv, targets[1])
+        for parameter in net.parameters() if net else ():
+            parameter.zero_()  # as training began
+        untrained = psnr(net(y, data.A), x) if net else float("nan")
+        row(task, tv, fixed, fixed - tv, untrained, trained, trained - tv)
     if options.set11:
         blocks(options.set11, newest_net(options.runs, "blocks"))
 
 
 def blocks(folder: Path, net: torch.nn.Module | None) -> None:
     from torchsparse_bayes.lightning.data.pictures import read_folder
-    from torchsparse_bayes.lightning.data.tasks import TASKS
+    from torchsparse_bayes.lightning.data.tasks import TASKS as OPERATORS
 
     table("solver", f"PSNR on {folder.name}")
     for name, solver in {"fixed": tsb.PatchSBL(), **({"net": net} if net else {})}.items():
@@ -88,7 +91,7 @@ def blocks(folder: Path, net: torch.nn.Module | None) -> None:
         for picture in read_folder(folder, 33):
             height, width = picture.shape
             padded = torch.nn.functional.pad(picture, (0, -width % 33, 0, -height % 33))
-            A = TASKS["blocks"](padded.shape, None)
+            A = OPERATORS["blocks"](padded.shape, None)
             estimate = solver(A(padded.flatten()), A).view_as(padded)[:height, :width]
             scores.append(psnr(estimate.flatten(), picture.flatten()))
         row(name, sum(scores) / len(scores))
@@ -96,7 +99,7 @@ def blocks(folder: Path, net: torch.nn.Module | None) -> None:
 
 def timing(options: argparse.Namespace) -> None:
     table("task", "steps", "seconds, the slowest picture", "on the torch path", "TV at one weight")
-    for task in TARGETS:
+    for task in TASKS:
         data, times = tsb.lightning.ImageData(task=task), []
         for solver in (tsb.PatchSBL(), tsb.PatchSBL(backend="torch"), tsb.TotalVariation(0.002)):
             solver(data.test_set[0][0], data.A, tol=0, max_iter=1)
@@ -169,7 +172,7 @@ def main() -> None:
     parser.add_argument("--train", action="store_true")
     parser.add_argument("--set11", type=Path, help="a folder of pictures to score in the task 'blocks'")
     options = parser.parse_args()
-    for task in [*TARGETS, "blocks"] if options.train else ():
+    for task in [*TASKS, "blocks"] if options.train else ():
         command = "from torchsparse_bayes.lightning.cli import main; main()"
         where = f"--trainer.logger.init_args.save_dir={options.runs}"
         subprocess.run([sys.executable, "-c", command, "--config=images", f"--data.task={task}", where], check=True)

@@ -1,6 +1,6 @@
 """Train each recipe of training/ on three seeds, and print the table of docs/training.md.
 
-A seed draws the matrix, the training batches and the test set; the docs say how the settings were chosen. Each
+A seed draws the matrix, the training batches and the test set. Each
 result is written to --folder as it ends, and is not run again: delete the folder after a change.
 """
 
@@ -28,11 +28,11 @@ QUIET = [
 
 # Each task's recipe, the solvers that stand beside it, and the changes to the recipe.
 TASKS: dict[str, tuple[str, ...]] = {
-    "noiseless": ("benchmark_noiseless", "VAMP"),
+    "noiseless": ("benchmark_noiseless", "VAMP, OMP"),
     "40dB": ("benchmark_40db", "VAMP, oracle"),
     "30dB": ("benchmark_30db", "VAMP, oracle"),
     "20dB": ("benchmark_20db", "VAMP, oracle"),
-    "condition50": ("benchmark_condition50", "VAMP"),
+    "condition50": ("benchmark_condition50", "VAMP, OMP"),
     "coherent": ("benchmark_coherent", "VAMP, oracle"),
     "30dB-no-truth": ("benchmark_30db", "", "--model.loss=held_out", "--model.fit_prior=false"),
     "ALISTA-40dB": ("alista", ""),
@@ -44,6 +44,8 @@ TASKS: dict[str, tuple[str, ...]] = {
     "MAP-MM": ("mapmm", "fixed"),
     "SBL": ("sbl", "fixed"),
 }
+# No setting was chosen on these seeds.
+SEEDS = dict.fromkeys(TASKS, (2, 3, 4)) | {"GIST": (4, 5, 6), "OFDM": (5, 6, 7)}
 
 
 def beside(name: str, model: Any, data: Any) -> Any:
@@ -51,6 +53,8 @@ def beside(name: str, model: Any, data: Any) -> Any:
         return tsb.SupportOracle()
     if name == "VAMP":  # given the true prior and the mean noise level
         return tsb.VAMP(data.prior, noise_std=data.noise_level(), tol=0, max_iter=model.n_layers)
+    if name == "OMP":  # it stops once the residual is rounding
+        return tsb.OMP(data.A.shape[0])
     if name == "LMMSE":
         return rivals.lmmse(data)
     trial = data.trial("validation", 128, model.device)
@@ -91,7 +95,7 @@ def row(task: str, results: list[dict[str, Any]]) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments change every recipe.")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[2, 3, 4])
+    parser.add_argument("--seeds", nargs="+", type=int)
     parser.add_argument("--folder", type=Path, default=Path("runs/reproduce_training"))
     options, changes = parser.parse_known_args()
     warnings.filterwarnings("ignore", cli._NOISE)
@@ -99,8 +103,8 @@ def main() -> None:
         logging.getLogger(name).setLevel(logging.ERROR)
     options.folder.mkdir(parents=True, exist_ok=True)
     results: dict[str, list[dict[str, Any]]] = {task: [] for task in options.tasks}
-    for seed in options.seeds:
-        for task in options.tasks:
+    for task in options.tasks:
+        for seed in options.seeds or SEEDS[task]:
             path = options.folder / f"{task}-{seed}.json"
             if not path.exists() or json.loads(path.read_text())["changes"] != changes:
                 scratch = path.with_suffix(".tmp")

@@ -32,3 +32,4 @@ def test_page(page, tmp_path, monkeypatch):
     for block in BLOCK.findall(page.read_text()):
         exec(compile(block, str(page), "exec", dont_inherit=True), names)
     assert "tsb" in names
+    assert (tmp_path / f"{page.stem}.png").exists() == (f"(pictures/{page.stem}.png)" in page.read_text())
