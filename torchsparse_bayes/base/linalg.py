@@ -8,7 +8,11 @@ from torch import Tensor
 
 from .checks import readable
 from .derivatives import in_forward_mode, linearised
+from .devices import hosted
 from .tensors import eps, inner, nonzero, norm, real_dtype, safe_sqrt, widened
+
+cholesky_solve = hosted(torch.cholesky_solve)
+solve_triangular = hosted(torch.linalg.solve_triangular)
 
 
 def apply(matrix: Tensor, x: Tensor) -> Tensor:
@@ -41,18 +45,21 @@ def small_gram(matrix: Tensor) -> Tensor:
     return torch.where(gram.isfinite(), gram, 0)
 
 
+@hosted
 def cholesky(matrix: Tensor) -> Tensor:
     """Lower Cholesky factor, without the host read of ``torch.linalg.cholesky``; a failure gives NaN."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     return torch.where(info[..., None, None] == 0, factor, torch.nan)
 
 
+@hosted
 def positive_inverse(matrix: Tensor) -> Tensor:
     # Not torch.linalg.inv: MKL's batched LU hangs above some 150 columns once torch.set_num_threads has been called.
-    root = torch.linalg.solve_triangular(cholesky(matrix), identity(matrix.shape[-1], matrix), upper=False)
+    root = solve_triangular(cholesky(matrix), identity(matrix.shape[-1], matrix), upper=False)
     return root.mT @ root
 
 
+@hosted
 def largest_eigenvalue(gram: Tensor) -> Tensor:
     if not torch.compiler.is_exporting():
         return torch.linalg.eigvalsh(gram)[..., -1]
@@ -65,11 +72,12 @@ def largest_eigenvalue(gram: Tensor) -> Tensor:
     return (_inner(power, gram) / nonzero(_inner(power, eye)))[..., 0, 0]
 
 
+@hosted
 def inverse_root(matrix: Tensor) -> Tensor:
     """Return a W for which W^H W is the inverse of the positive definite ``matrix``."""
     eye = identity(matrix.shape[-1], matrix)
     if not torch.compiler.is_exporting():
-        return torch.linalg.solve_triangular(cholesky(matrix), eye, upper=False)
+        return solve_triangular(cholesky(matrix), eye, upper=False)
     trace = _inner(matrix, eye)
     root, inverse, target = matrix / (2 * trace), eye, 1.5 * eye
     for _ in range(30):  # Newton and Schulz's iteration; enough for a least eigenvalue of 1e-8 of the trace
@@ -96,11 +104,13 @@ def _above_rounding(squares: Tensor, matrix: Tensor) -> Tensor:
     return torch.where(squares > floor * squares[..., -1:], squares, 0)
 
 
+@hosted
 def squared_singular_values(matrix: Tensor) -> Tensor:
     """Those of :func:`svd`, in rising order, with a gradient."""
     return _above_rounding(torch.linalg.eigvalsh(small_gram(widened(matrix))), matrix).to(real_dtype(matrix.dtype))
 
 
+@hosted
 def svd(matrix: Tensor) -> SVD:
     """Thin SVD through the small Gram matrix in double precision. Values lost in rounding become zero."""
     wide = widened(matrix.detach())
@@ -192,7 +202,7 @@ def least_squares_on(A: Any, y: Tensor, index: Tensor, used: Tensor, ridge: Tens
     load = torch.where(diagonal > 0, 100 * eps(gram) * diagonal + ridge, 1)
     factor = cholesky(gram + torch.diag_embed(load))
     target = columns.conj() @ widened(y).unsqueeze(-1)
-    fit = torch.cholesky_solve(target, factor)
-    fit = fit + torch.cholesky_solve((load - ridge).unsqueeze(-1) * fit, factor)
+    fit = cholesky_solve(target, factor)
+    fit = fit + cholesky_solve((load - ridge).unsqueeze(-1) * fit, factor)
     x = y.new_zeros(*index.shape[:-1], A.shape[-1])
     return x.scatter_add(-1, index, fit.squeeze(-1).to(y.dtype))

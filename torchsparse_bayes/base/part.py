@@ -1,5 +1,6 @@
 """The base of every module here: declared hyperparameters, and cheap copies that hold other values."""
 
+import dataclasses
 import functools
 import inspect
 import numbers
@@ -18,7 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 M = TypeVar("M", bound=nn.Module)
 
 _RANGES = get_args(Range)
-_NO_TENSOR = frozenset([*vars(nn.Module()), "declared", "run_mode", "call_view"])  # attributes to skip
+_NO_TENSOR = frozenset([*vars(nn.Module()), "declared", "run_mode", "call_view", "moved_to"])  # attributes to skip
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,12 @@ class Declared:
     event_dims: int
     required: bool
     cast: bool
+    follows_y: bool = False  # whether the value came as a list or an array, which has no device of its own
+
+    def holding(self, value: Any) -> "Declared":
+        """This declaration, for a value that is given as ``value``."""
+        listed = not (value is None or isinstance(value, (Tensor, int, float, complex)))
+        return self if listed == self.follows_y else dataclasses.replace(self, follows_y=listed)
 
     def batch_dims(self, value: Any) -> int:
         """How many leading axes of ``value`` run over problems."""
@@ -137,7 +144,7 @@ class Part(nn.Module):
         declared = self.__dict__.get("declared", {}).get(name)
         if declared is None:
             return super().__setattr__(name, value)
-        value = declared.read(name, value)
+        self.declared[name], value = declared.holding(value), declared.read(name, value)
         if value is not None:
             check_range(name, value, declared.valid)
         for store in (self.__dict__, self._parameters, self._buffers):
@@ -202,6 +209,10 @@ class Part(nn.Module):
         return ", ".join(f"{name}={_brief(value)}" for name, value in shown.items())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # An empty tensor remembers the device, for a part whose values are all numbers.
+        mark = self.__dict__.pop("moved_to", None)
+        mark = fn(torch.empty(0, dtype=torch.bool, device="cpu") if mark is None else mark)
+        self.__dict__.update({} if mark.is_cpu or mark.is_meta else {"moved_to": mark})
         return super()._apply(lambda tensor: _convert(fn, tensor), recurse)
 
 
@@ -259,8 +270,10 @@ def tensors_of(module: nn.Module) -> list[tuple[str, Tensor]]:
 
 
 def device_of(module: nn.Module) -> torch.device | None:
-    """Where its tensors are, if it has any. A scalar on the CPU goes with any device, so it does not count."""
-    return next((tensor.device for _, tensor in tensors_of(module) if tensor.ndim or not tensor.is_cpu), None)
+    """Where its tensors are, or else where it was moved. A scalar on the CPU goes with any device."""
+    mark = module.__dict__.get("moved_to")
+    otherwise = None if mark is None else mark.device
+    return next((tensor.device for _, tensor in tensors_of(module) if tensor.ndim or not tensor.is_cpu), otherwise)
 
 
 def trusted(module: nn.Module) -> bool:

@@ -8,20 +8,29 @@ from torch import Tensor
 from .tensors import Value, like, real_dtype
 
 
+def source(reference: Tensor, generator: torch.Generator | None) -> torch.device:
+    """Where to draw. A generator on the CPU serves any device, at the cost of a copy."""
+    return generator.device if generator is not None and generator.device.type == "cpu" else reference.device
+
+
 def uniform(shape: Sequence[int], reference: Tensor, generator: torch.Generator | None) -> Tensor:
-    return torch.rand(shape, generator=generator, dtype=real_dtype(reference.dtype), device=reference.device)
+    dtype = real_dtype(reference.dtype)
+    return torch.rand(shape, generator=generator, dtype=dtype, device=source(reference, generator)).to(reference.device)
 
 
 def normal(shape: Sequence[int], reference: Tensor, generator: torch.Generator | None) -> Tensor:
     """Circular, if the reference is complex."""
-    return torch.randn(shape, generator=generator, dtype=reference.dtype, device=reference.device)
+    values = torch.randn(shape, generator=generator, dtype=reference.dtype, device=source(reference, generator))
+    return values.to(reference.device)
 
 
 def standard_gamma(
     concentration: Value, shape: Sequence[int], reference: Tensor, generator: torch.Generator | None
 ) -> Tensor:
+    device = source(reference, generator)
+    there = reference if device == reference.device else torch.empty(0, dtype=reference.dtype, device=device)
     # torch.distributions.Gamma draws the same way, but takes no generator.
-    return torch._standard_gamma(like(concentration, reference).expand(shape), generator)
+    return torch._standard_gamma(like(concentration, there).to(device).expand(shape), generator).to(reference.device)
 
 
 def scrambled(size: int, device: torch.device) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .checks import readable
+from .devices import limited
 
 Value = float | Tensor
 
@@ -58,7 +59,7 @@ def exact_dtype(x: Any) -> torch.dtype:
     """The dtype of ``x`` in a promotion: its own, or float64 for integers that single precision would change."""
     if not isinstance(x, Tensor) or is_inexact(x) or x.dtype.itemsize < 4:
         return getattr(x, "dtype", torch.bool)
-    changed = readable(x) and x.device.type != "mps" and bool((x.float().double() != x.double()).any())
+    changed = readable(x) and not limited(x) and bool((x.float().double() != x.double()).any())
     return torch.float64 if changed else x.dtype
 
 
@@ -77,7 +78,7 @@ def dtype_name(x: Tensor) -> str:
 
 def widened(x: Tensor) -> Tensor:
     """Return ``x`` in double precision where its device has that."""
-    return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+    return x if limited(x) else x.to(torch.promote_types(x.dtype, torch.float64))
 
 
 def eps(x: Tensor) -> float:
@@ -95,7 +96,7 @@ def like(value: Value, reference: Tensor) -> Tensor:
     dtype = complex_dtype(reference.dtype) if is_complex else real_dtype(reference.dtype)
     if not isinstance(value, Tensor):
         return torch.full((), value, dtype=dtype, device=reference.device)
-    return value.to(reference.device, dtype) if value.ndim == 0 else value.to(dtype)
+    return value.to(dtype).to(reference.device) if value.ndim == 0 else value.to(dtype)
 
 
 def abs2(x: Tensor) -> Tensor:

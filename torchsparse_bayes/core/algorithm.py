@@ -1,6 +1,7 @@
 """What a solver defines, and the options that every solver has."""
 
 import inspect
+import math
 from typing import Any, ClassVar, Literal, TypedDict, Unpack
 
 import torch
@@ -68,6 +69,7 @@ class Algorithm(Part):
     least_squares: ClassVar[bool] = False
     gaussian_loss = True
     is_direct: ClassVar[bool] = False
+    for_x_alone: ClassVar[dict[str, Any]] = {}  # attributes to set in a call that returns no Solution
 
     max_iter: int | None
     tol: float | None
@@ -146,6 +148,12 @@ class Algorithm(Part):
         """Optional: return the call's ``max_iter`` and ``tol``, if their defaults depend on the problem."""
         default_tol = self.default_tol[real_dtype(y.dtype) == torch.float64]
         return self.max_iter or self.default_max_iter, default_tol if self.tol is None else self.tol
+
+    def numbers_held(self, problem: Problem) -> int:
+        """About how many numbers one problem needs at once, for sizing the parts of a batch."""
+        m, n = problem.A.shape[-2:]
+        factors = 4 * min(m, n) * max(m, n) if self.needs_matrix else 0
+        return 64 * (m + n) * math.prod(problem.y.shape[len(problem.batch) : -1]) + factors
 
     def check_parts(self) -> None:
         """Optional: raise if a prior or a penalty does not suit. Each call asks, as it may replace them."""

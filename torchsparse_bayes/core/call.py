@@ -10,6 +10,7 @@ from torch import Tensor
 from ..base.checks import readable, tracing
 from ..base.derivatives import REMEDY, has_tangent, in_forward_mode
 from ..base.part import RunMode, altered, definer, parts_of, tensors_of, trusted
+from ..base.products import full_precision, graph_mark, guard_backward, is_reduced
 from ..base.tensors import along, column_labels, dtype_name, safe_norm
 from ..operators.base import holds_matrix
 from ..operators.sparse import Sparse
@@ -68,11 +69,13 @@ def call(
     solver.check_parts()
     validate = solver.validate and not tracing()
     labels = column_labels(A)
+    solver, y, A, x0 = inputs.on_one_device(solver, y, A, x0)
     y, A, x0, batch = inputs.prepare(solver, y, A, x0, validate)
     if weights is not None:
         weights, batch = read_weights(weights, y, batch, validate)
 
-    with _without_autocast(y):
+    mark = graph_mark() if is_reduced(y) and torch.is_grad_enabled() else None
+    with _without_autocast(y), full_precision(y):
         whole, signal = batch or (1,), y.shape[y.ndim - solver.signal_dims : -1]
         y = y if y.shape[: -solver.signal_dims] == whole else y.expand(*whole, *signal, -1)
         x0 = None if x0 is None else x0.expand(*whole, *signal, -1)
@@ -86,6 +89,7 @@ def call(
         counted = plan is not None or solver.tol == 0
         mode = RunMode(y, training, plan is not None and not validate, counted, solver.backend != "torch")
         solver = inputs.resolve(solver, mode)
+        solver = altered(solver, **solver.for_x_alone) if brief and solver.for_x_alone else solver
         max_iter, tol = (plan.n_layers, 0.0) if plan else type(solver).limits(solver, y, A)
         problem = Problem(
             y, inputs.working_operator(solver, A), x0, safe_norm(y), whole, tol, max_iter, plan, generator, validate,
@@ -97,6 +101,8 @@ def call(
         else:
             run, implicit = _run_fixed(solver, problem, brief)
         solution = _finish(solver, problem, run, rows, bad, brief, single=not batch)
+    if mark is not None:
+        guard_backward([*vars(solution).values(), *dict.values(solution.extras)], mark)
 
     if (validate or not problem.plain) and readable(run.status) and solution.status.any():
         settings = {"max_iter": max_iter, "tol": tol, "dtype": dtype_name(y)}

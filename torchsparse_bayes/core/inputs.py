@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..base.checks import broadcast, check_finite, check_range, suggestion
-from ..base.part import Declared, Part, RunMode, altered, mapped, parts_of, rebuild, tensors_of
+from ..base.devices import moved
+from ..base.part import Declared, Part, RunMode, altered, device_of, mapped, parts_of, rebuild, tensors_of
 from ..base.tensors import as_tensor, exact_dtype, like, working_dtype
 from ..operators import Operator, base
 from ..operators.base import around, as_map, dense
@@ -44,7 +45,10 @@ def override(solver: Algorithm, values: Mapping[str, Any]) -> Algorithm:
             cause = "belongs to several of its parts" if owners else "is not one of its options or hyperparameters"
             hint = "" if owners else suggestion(name, [*known, *OPTIONS, "sample_weight", "x0", "history", "progress"])
             raise TypeError(f"{name!r} cannot be set in a call to {type(solver).__name__}: it {cause}, {known}{hint}.")
-        changes.setdefault(id(owners[0]), {})[name] = owners[0].declared[name].read(name, value)
+        own, declared = changes.setdefault(id(owners[0]), {}), owners[0].declared[name]
+        own[name] = declared.read(name, value)
+        if (held := declared.holding(value)) is not declared:
+            own["declared"] = {**own.get("declared", owners[0].declared), name: held}
     return rebuild(solver, lambda part: changes.get(id(part), {}))
 
 
@@ -59,6 +63,26 @@ def _open_parts(module: nn.Module) -> Iterator[Part]:
     if not getattr(module, "sealed", False):
         for child in module.children():
             yield from _open_parts(child)
+
+
+def on_one_device(solver: Algorithm, *given: Any) -> tuple[Any, ...]:
+    """Return the solver, y, A and x0, with what came as lists or arrays on the device of the tensors among those."""
+    device = next((value.device for value in given if isinstance(value, Tensor)), None)
+    if device is None and hasattr(given[1], "declared"):
+        device = device_of(given[1])
+    if device is None or device.type == "cpu":
+        return solver, *given
+
+    def place(name: str, value: Any) -> Any:
+        if value is None or isinstance(value, (Tensor, Operator)):
+            return value
+        value = as_map(value, name, False) if name == "A" else as_tensor(value, name)
+        return moved(value, device) if isinstance(value, Tensor) else value.to(device)
+
+    def follow(declared: Declared, value: Any) -> Any:
+        return moved(value, device) if declared.follows_y and isinstance(value, Tensor) and value.is_cpu else value
+
+    return mapped(solver, follow), *map(place, ("y", "A", "x0"), given)
 
 
 def prepare(

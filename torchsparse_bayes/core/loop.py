@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..base.checks import readable
 from ..base.part import selected, trusted
+from ..base.products import precisely
 from ..base.tensors import along, real_dtype
 from .algorithm import Algorithm
 from .layer import Layer
@@ -55,7 +56,9 @@ def _count(solver: Algorithm, problem: Problem, state: State, step: Any, measure
     for index in range(problem.max_iter):
         previous, layer = state, problem.layers[index] if problem.layers else Layer(index)
         if recompute and index > 0:  # the first layer fills the operator's cache, so it would not replay the same
-            state = torch.utils.checkpoint.checkpoint(step, solver, problem, state, layer, use_reentrant=False)
+            state = torch.utils.checkpoint.checkpoint(
+                precisely, problem.y, step, solver, problem, state, layer, use_reentrant=False
+            )
         else:
             state = step(solver, problem, state, layer)
         record.add(state, previous)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import broadcast, check_choice, check_range, readable, require
+from ..base.devices import moved
 from ..base.registry import register
 from ..base.tensors import abs2, as_tensor, eps, inner, like, nonzero, norm, safe_sqrt, widened
 from ..operators import Operator
@@ -58,7 +59,7 @@ def read_weights(value: Any, y: Tensor, batch: tuple[int, ...], validate: bool) 
         raise ValueError(f"y is on {y.device} but sample_weight is on {weights.device}; use .to(device).")
     if validate or weights.is_complex():
         check_range("sample_weight", weights, "nonnegative")
-    weights = like(weights, y).to(y.device).expand(*weights.shape[:-1], m)
+    weights = like(moved(weights, y.device), y).expand(*weights.shape[:-1], m)
     if validate:
         require(weights.sum(-1) > 0, "sample_weight", weights.sum(-1), "above zero in at least one row")
     return weights, broadcast("sample_weight", weights.shape[:-1], batch)

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.checks import on_host
-from ..base.part import RunMode, altered, selected, trusted
+from ..base.checks import readable
+from ..base.devices import free_memory, limited, moved
+from ..base.part import RunMode, altered, own_tensors, rebuild, selected, trusted
 from ..base.tensors import is_inexact, like, widened
 from ..operators.base import holds_matrix
 from ..operators.views import view_of
@@ -22,6 +23,7 @@ from .subset import Subset
 
 _ENTRIES = 2**22  # matrix entries of a chunk, counted once for each problem
 _FEWEST = 2048  # problems in a chunk, which keeps matrix products efficient
+_FEW_BYTES = 2**26  # of a batch, for which the device is not asked about its memory
 
 
 def run_stages(solver: Algorithm, problem: Problem) -> Run:
@@ -52,6 +54,8 @@ def _run_stage(solver: Algorithm, problem: Problem, stage: Stage, steps: list[Te
     """Run one stage, and add the count of its steps to ``steps``."""
     if not isinstance(stage, Stage):
         raise TypeError(f"{type(solver).__name__}.stages must give tsb.extend.Stage objects, got {stage!r}.")
+    if stage.double and limited(problem.y) and can_widen(solver, problem):
+        return _run_on_host(solver, problem, stage, steps)
     if stage.double and (y := widened(problem.y)).dtype != problem.y.dtype:
         x0 = problem.x0 if stage.x0 is None else stage.x0
         wide = problem.replace(y=y, A=view_of(problem.A, y.dtype, y.device), x0=None if x0 is None else widened(x0))
@@ -96,6 +100,28 @@ def _run_stage(solver: Algorithm, problem: Problem, stage: Stage, steps: list[Te
     return Run(run.state.map_tensors(some.spread), measure, status, n_iter, run.backend)
 
 
+def can_widen(solver: Algorithm, problem: Problem) -> bool:
+    """Whether a stage can run in double precision: on the device, or on the CPU if all its tensors are known."""
+    return not limited(problem.y) or (trusted(solver) and trusted(problem.A))
+
+
+def _run_on_host(solver: Algorithm, problem: Problem, stage: Stage, steps: list[Tensor]) -> Run:
+    def host(value: Any) -> Any:
+        return value.cpu() if isinstance(value, Tensor) else value
+
+    def parts(module: Any) -> Any:
+        return rebuild(module, lambda part: {k: host(v) for k, v in own_tensors(part).items()} | {"call_view": None})
+
+    y, device = problem.y.cpu(), problem.y.device
+    there = problem.replace(y=y, A=view_of(parts(problem.A), y.dtype, y.device), x0=host(problem.x0), cache={})
+    values = {name: host(value) for name, value in (stage.values or {}).items()}
+    stage = dataclasses.replace(stage, x0=host(stage.x0), rows=host(stage.rows), values=values)
+    run = _run_stage(parts(solver), there, stage, steps)
+    steps[-1] = steps[-1].to(device)
+    measure, status, n_iter = (value.to(device) for value in (run.measure, run.status, run.n_iter))
+    return Run(run.state.map_tensors(lambda value: moved(value, device)), measure, status, n_iter, run.backend)
+
+
 def _run_from(solver: Algorithm, problem: Problem, state: Any, stage: Stage) -> Run:
     if stage.step is not None:
         return iterate(solver, problem, state, stage.step, stage.measure or (lambda *_: 0 * problem.y_norm))
@@ -106,8 +132,8 @@ def _run_from(solver: Algorithm, problem: Problem, state: Any, stage: Stage) -> 
 def run_in_chunks(solver: Algorithm, problem: Problem) -> Run:
     """Solve a very large batch a part at a time, so that memory does not grow with it. Of the state, x is kept."""
     size = math.prod(problem.batch)
-    most = size if size <= _FEWEST else max(_ENTRIES // math.prod(problem.A.shape[-2:]), _FEWEST)
-    if size <= most or problem.progress or not (on_host(problem.y) and divisible(solver, problem)):
+    most = _most_at_once(solver, problem, size)
+    if size <= most or problem.progress or not divisible(solver, problem):
         return run_stages(solver, problem)
     count = -(-size // most)
     outputs: list[Tensor] = []
@@ -122,6 +148,14 @@ def run_in_chunks(solver: Algorithm, problem: Problem) -> Run:
             output[span] = part
     x, measure, status, n_iter = (output.unflatten(0, problem.batch) for output in outputs)
     return Run(State(x), measure, status, n_iter, run.backend)
+
+
+def _most_at_once(solver: Algorithm, problem: Problem, size: int) -> int:
+    y, each = problem.y, 8 * (1 + problem.y.is_complex()) * solver.numbers_held(problem)
+    most = max(_ENTRIES // math.prod(problem.A.shape[-2:]), _FEWEST) if y.is_cpu else size
+    if size * each > _FEW_BYTES:
+        most = int(min(most, max(free_memory(y.device) / (2 * each), 1)))
+    return most if size > most and readable(y) else size
 
 
 def run_quietly(solver: Algorithm, problem: Problem) -> Run:

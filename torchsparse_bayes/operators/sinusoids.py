@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import broadcast, check_choice, readable
+from ..base.devices import limited
 from ..base.linalg import apply, apply_adjoint
 from ..base.tensors import as_parts, as_tensor, complex_dtype, from_parts, widened, working_dtype
 from .base import Operator, check_size, kept
@@ -73,6 +74,16 @@ class Sinusoids(Operator):
         broadcast("frequencies", self.frequencies.shape[:-1], self.times.shape[:-1])
         if form in ("fft", "nufft"):
             self._choose_form()
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        if self.times.dtype == torch.float64 and limited(fn(self.times.new_empty(0, dtype=torch.bool))):
+            drift = (self.times - self.times.float()).abs().max() * self.frequencies.abs().max()
+            if drift > 1e-3:
+                raise ValueError(
+                    f"This device has no float64, and float32 would move the phases by {float(drift):.2g} cycles. "
+                    "Subtract the first time from all the times, or move to_dense() there instead."
+                )
+        return super()._apply(fn, recurse)
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]

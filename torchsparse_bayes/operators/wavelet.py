@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_count, check_shape, require
+from ..base.devices import constant
 from .base import Operator
 from .signal import unflatten
 
@@ -71,7 +72,7 @@ class Wavelet(Operator):
 
     def _transform(self, x: Tensor, analyse: bool) -> Tensor:
         x, dims = unflatten(x, self.signal_shape).clone(), len(self.signal_shape)
-        taps = torch.tensor(self._taps, dtype=x.dtype, device=x.device)
+        taps = constant(tuple(tap for row in self._taps for tap in row), x).view(len(self._taps), -1)
         for level in range(self.levels) if analyse else reversed(range(self.levels)):
             corner: Any = (..., *self._corner(level))
             block = x[corner].clone()  # autograd may keep it, and x is written over

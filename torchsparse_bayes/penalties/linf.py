@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..base.devices import running_sum
 from ..base.tensors import Value, like, resize
 from .base import Penalty
 
@@ -38,7 +39,7 @@ def lower_peak(v: Tensor, budget: Tensor, guess: Tensor | None = None) -> Tensor
     size = v.abs()
     if guess is None:
         counts = torch.arange(1, v.shape[-1] + 1, dtype=size.dtype, device=v.device)
-        peak = ((size.sort(descending=True).values.cumsum(-1) - budget) / counts).amax(-1, keepdim=True).relu()
+        peak = ((running_sum(size.sort(descending=True).values) - budget) / counts).amax(-1, keepdim=True).relu()
     else:
         top, room = size.amax(-1, keepdim=True), torch.empty_like(size)
         peak = guess

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_count, readable, require
+from ..base.devices import running_sum
 from ..base.random import uniform
 from ..base.tensors import as_tensor, like, safe_log
 from .discrete import Atoms
@@ -95,7 +96,7 @@ class Custom(Atoms):
         weights, places, _ = self.components(reference)
         widths, n_atoms = like(self.widths, reference), len(weights) - self.n_nodes
         # Each node stands for a cell as wide as its quadrature weight.
-        starts = torch.cat([places[:n_atoms], self.low + widths.cumsum(0) - widths])
+        starts = torch.cat([places[:n_atoms], self.low + running_sum(widths) - widths])
         widths = torch.cat([widths.new_zeros(n_atoms), widths])
         choice, place = uniform((2, *shape), reference, generator)
         index = draw_index(weights, choice)

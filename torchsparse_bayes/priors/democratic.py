@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma, constraints
 
 from ..base.checks import check_choice, check_count, check_range, require
-from ..base.random import standard_gamma, uniform
+from ..base.random import source, standard_gamma, uniform
 from ..base.tensors import Value, as_tensor, promoted, safe_log
 from .moves import gibbs_sweep, prior_move
 
@@ -95,7 +95,9 @@ class Democratic(Distribution):
         """Draw exactly: a Gamma peak at a random place and with a random sign, and uniform entries below it."""
         shape = self._extended_shape(torch.Size(sample_shape))
         unit = 2 * uniform(shape, self.rate, generator) - 1
-        place = torch.randint(self.dim, (*shape[:-1], 1), generator=generator, device=unit.device)
+        place = torch.randint(self.dim, (*shape[:-1], 1), generator=generator, device=source(unit, generator)).to(
+            unit.device
+        )
         unit = unit.scatter(-1, place, torch.ones_like(unit[..., :1]).copysign(unit.gather(-1, place)))
         return unit * standard_gamma(self.dim, (*shape[:-1], 1), unit, generator) / self.rate.unsqueeze(-1)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import require
+from ..base.devices import running_sum
 from ..base.random import normal, uniform
 from ..base.tensors import Value, abs2, eps, like, nonzero, resize, rho_of, safe_log
 from .base import Prepared, Prior
@@ -118,7 +119,7 @@ def _mixture_mean(offset: Tensor, slope: Tensor, gain: Tensor, means: Tensor, t:
 
 def draw_index(weights: Tensor, u: Tensor) -> Tensor:
     """Turn uniform numbers into indices of the last axis of ``weights``."""
-    edges = weights.cumsum(-1)
+    edges = running_sum(weights)
     edges = edges[..., :-1] / edges[..., -1:]
     return torch.bucketize(u, edges, right=True) if edges.ndim == 1 else (u.unsqueeze(-1) >= edges).sum(-1)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_count, check_type, on_host, require
+from ..base.devices import moved
 from ..base.part import device_of, tensors_of
 from ..base.tensors import Value, like
 from .base import Prior, moments_of
@@ -33,7 +34,8 @@ class LookupTable(Prior):
         require(limit > 0, "limit", limit, "positive")
         self.prior, self.noise_std, self.limit = prior, float(noise_std), float(limit)
         self.n_points = check_count("n_points", n_points, 2)
-        grid = torch.linspace(-self.limit, self.limit, n_points, dtype=torch.float64, device=device_of(prior))
+        grid = torch.linspace(-self.limit, self.limit, n_points, dtype=torch.float64, device="cpu")
+        grid = moved(grid, device_of(prior) or torch.get_default_device())
         if moments_of(prior, grid)[1].numel() > 1 or any(tensor.requires_grad for _, tensor in tensors_of(prior)):
             raise ValueError("A table serves one fixed prior; use the prior itself if it varies or is trained.")
         self.register_buffer("table", torch.stack(prior.posterior(grid, self.noise_std)))

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.devices import constant
 from ..base.tensors import eps
 
 Moments = tuple[Tensor, Tensor, Tensor]
 
 _LOG_ROOT = math.log(2 * math.pi) / 2
-_NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(10))
+_NODES, _WEIGHTS = (tuple(part.tolist()) for part in np.polynomial.legendre.leggauss(10))
 
 
 def _tail_integrals(a: Tensor) -> Moments:
@@ -66,7 +67,7 @@ def interval(a: Tensor, w: Tensor) -> Moments:
 
 
 def _thin(a: Tensor, w: Tensor) -> Moments:
-    nodes, weights = (a.new_tensor(values).reshape(-1, *[1] * a.ndim) for values in (_NODES, _WEIGHTS))
+    nodes, weights = (constant(values, a).reshape(-1, *[1] * a.ndim) for values in (_NODES, _WEIGHTS))
     y = w * (nodes + 1) / 2
     terms = weights / 2 * (-y * (a + y / 2)).exp()
     return _from_integrals(a, terms.sum(0), (terms * y).sum(0), (terms * y.square()).sum(0))

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..base.checks import readable
-from ..base.tensors import eps, norm, real_dtype, widened
-from ..core import Problem, Run, Stage, Status
+from ..base.tensors import eps, norm, real_dtype
+from ..core import Problem, Run, Solver, Stage, Status
+from ..core.staging import can_widen
 
 # For each problem [..., 1]: the scale that the measure should have, and how much of its numerator is rounding.
 Scales = Callable[[Problem, Any], tuple[Tensor, Tensor]]
@@ -39,7 +40,9 @@ def most_raised(problem: Problem) -> float:
     return max(_ENOUGH / problem.reachable_tol, 1)
 
 
-def finished(problem: Problem, run: Run, scales: Scales, values: Any = None) -> Generator[Stage, Run, Run]:
+def finished(
+    solver: Solver, problem: Problem, run: Run, scales: Scales, values: Any = None
+) -> Generator[Stage, Run, Run]:
     """Go on in double precision with the problems whose convergence rounding may have feigned."""
     if real_dtype(problem.y.dtype) == torch.float64 or problem.plain or not readable(run.status):
         return run
@@ -48,7 +51,7 @@ def finished(problem: Problem, run: Run, scales: Scales, values: Any = None) -> 
     blurred = (rounding > scale * max(_BLUR * problem.tol, _ENOUGH)).squeeze(-1) & (run.status == Status.CONVERGED)
     if not blurred.any():
         return run
-    if widened(scale).dtype == scale.dtype:
+    if not can_widen(solver, problem):
         return run.replace(status=run.status.masked_fill(blurred, Status.STALLED))
     fine = yield Stage("double", values=values, x0=run.state.x, rows=blurred, double=True, trial=True)
     x = torch.where(blurred.unsqueeze(-1), fine.state.x, run.state.x)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import readable
+from ..base.devices import hosted
 from ..base.linalg import identity
 from ..base.random import scrambled
 from ..base.tensors import abs2, eps, nonzero, widened
@@ -46,6 +47,7 @@ def n_empty(problem: Problem, A: Operator, y: Tensor, centred: bool = False) -> 
     return torch.where(lack.is_short, if_unseen(count, y - y @ lack.span.conj() @ lack.span.mT), blank)
 
 
+@hosted
 def _lacking(matrix: Tensor, precision: float, centred: bool) -> _Lack | None:
     """None if the matrix lacks nothing that counts."""
     (m, n), blank = matrix.shape[-2:], ~matrix.any(-1) & (not centred)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import readable
+from ..base.devices import hosted
 from ..base.linalg import cholesky, identity
 from ..base.tensors import abs2, eps, nonzero, safe_sqrt, widened
 
@@ -28,6 +29,7 @@ class Marginal(NamedTuple):
     log_det: Tensor  # of C, [..., 1]
 
 
+@hosted
 def marginal(
     matrix: Tensor, y: Tensor, variances: Tensor, noise: Tensor, *, with_s: bool = False, snapshots: bool = False
 ) -> Marginal:

@@ -10,6 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..base.checks import broadcast, check_choice, check_count, check_range, require
+from ..base.devices import limited
 from ..base.tensors import eps
 from ..core.solution import warn
 from .band import Band, Limits
@@ -117,6 +118,7 @@ def estimate(
     method = "gist" if method == "auto" and not (polish and tuning == Tuning()) else method
 
     (times, unit, kind), values = read_times(t, unit), read_values(y)
+    values = values.cpu() if limited(values) else values  # the search and its answer need double precision
     if times.ndim == 0 or values.ndim == 0 or times.shape[-1] != values.shape[-1]:
         raise ValueError(
             f"t has shape {list(times.shape)} but y has shape {list(values.shape)}; "

@@ -55,7 +55,7 @@ def read_times(t: Any, unit: str | None) -> tuple[Tensor, str | None, str]:
                 f"{float(known.abs().max()) * torch.finfo(times.dtype).eps / 2:.2g}; make them in float64.",
                 UserWarning,
             )
-    return times.double(), unit, kind
+    return times.cpu().double(), unit, kind
 
 
 def read_values(y: Any) -> Tensor:
@@ -73,7 +73,7 @@ def read_errors(dy: Any) -> Tensor:
     if errors.is_complex():
         raise ValueError("dy must be real, also for a complex series.")
     require(~(errors <= 0) & ~errors.isinf(), "dy", errors, "positive and finite (NaN leaves a sample out)")
-    return errors.double()
+    return errors.cpu().double()
 
 
 def read_labels(groups: Any) -> Tensor:

@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from ..base.random import source
 from ..base.tensors import nonzero
 
 FORBIDDEN = 1e20  # finite, so that differences of costs and their gradients are too
@@ -38,7 +39,8 @@ def probabilities(costs: Tensor) -> Tensor:
 
 def draw(costs: Tensor, generator: torch.Generator | None) -> Tensor:
     """A state with probability proportional to ``exp(-costs)``."""
-    return best(costs + torch.empty_like(costs).exponential_(generator=generator).log())
+    waits = torch.empty_like(costs, device=source(costs, generator)).exponential_(generator=generator)
+    return best(costs + waits.to(costs.device).log())
 
 
 def take(table: Tensor, states: Tensor) -> Tensor:

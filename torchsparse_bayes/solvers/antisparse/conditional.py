@@ -45,8 +45,8 @@ def draw(centre: Tensor, s: Tensor, peak: Tensor, rate: Tensor, u: Tensor, v: Te
     sides = torch.stack([peak + centre, peak - centre]) / s
     outside = _log_tail(low, 0.0) + (-_log_tail_ratio(low.relu(), width).expm1()).log()
     inside = ((torch.erf(-low / _ROOT_2) + torch.erf((low + width) / _ROOT_2)) / 2).log()
-    edges = torch.cat([_log_tail(sides, k), torch.where(low >= 0, outside, inside)[None]]).softmax(0).cumsum(0)
-    left, middle = u < edges[0], u >= edges[1]
+    shares = torch.cat([_log_tail(sides, k), torch.where(low >= 0, outside, inside)[None]]).softmax(0)
+    left, middle = u < shares[0], u >= shares[0] + shares[1]
     low = torch.where(middle, low, torch.where(left, sides[0], sides[1]) + k)
     offset = s * _cut_normal(low, width.where(middle, 1e9 + low.abs()), v)
     return torch.where(middle, (peak - offset) * torch.where(centre < 0, -1, 1), (peak + offset) * (1 - 2 * left))

@@ -4,6 +4,7 @@ from typing import Unpack
 
 from torch import Tensor
 
+from ...base.devices import hosted
 from ...base.linalg import apply, apply_adjoint
 from ...base.random import uniform
 from ...base.tensors import nonzero, widened
@@ -32,15 +33,21 @@ class AntiSparseGibbs(Sampler):
     def move(
         self, problem: Problem, state: Chains, precision: Tensor, rate: Tensor, layer: Layer
     ) -> tuple[Tensor, None]:
-        A, x = dense(problem.A), widened(state.position).clone()
-        r, noise, rate = widened(problem.residual(state.position)), widened(precision).rsqrt(), widened(rate)
-        u, v = uniform((2, *x.shape), x, problem.generator)
-        blocks = [value.split(1, -1) for value in (widened(A.matrix), widened(A.column_norms()), x, u, v)]
-        for column, norm, entry, first, second in zip(*blocks, strict=True):
-            old = entry.clone()
-            entry.zero_()
-            peak, centre = x.abs().amax(-1, keepdim=True), old + apply_adjoint(column, r) / nonzero(norm).square()
-            seen = conditional.draw(centre, noise / nonzero(norm), peak, rate, first, second)
-            entry.copy_(seen.where(norm > 0, draw_entry(peak, rate, first, second)))
-            r = r - apply(column, entry - old)
-        return x.to(state.position.dtype), None
+        A, x = dense(problem.A), state.position
+        u, v = uniform((2, *x.shape), widened(precision), problem.generator)
+        return _sweep(x, problem.residual(x), A.matrix, A.column_norms(), precision, rate, u, v).to(x.dtype), None
+
+
+@hosted
+def _sweep(*given: Tensor) -> Tensor:
+    x, r, matrix, norms, precision, rate, u, v = map(widened, given)
+    x, noise = x.clone(), precision.rsqrt()
+    blocks = [value.split(1, -1) for value in (matrix, norms, x, u, v)]
+    for column, norm, entry, first, second in zip(*blocks, strict=True):
+        old = entry.clone()
+        entry.zero_()
+        peak, centre = x.abs().amax(-1, keepdim=True), old + apply_adjoint(column, r) / nonzero(norm).square()
+        seen = conditional.draw(centre, noise / nonzero(norm), peak, rate, first, second)
+        entry.copy_(seen.where(norm > 0, draw_entry(peak, rate, first, second)))
+        r = r - apply(column, entry - old)
+    return x

@@ -1,13 +1,15 @@
 """What the samplers share: the model's hyperparameters, the record of the draws, and the verdict on mixing."""
 
+import math
 import warnings
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Unpack
+from typing import Any, ClassVar, Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from ...base.checks import check_choice, require
+from ...base.checks import check_choice, readable, require
+from ...base.devices import free_memory
 from ...base.part import tensors_of
 from ...base.random import standard_gamma
 from ...base.tensors import Value, along, energy, eps, nonzero, widened
@@ -19,6 +21,7 @@ from ...operators.base import dense
 from .diagnostics import effective_size, split_rhat
 
 _BLOCKS = 64  # of each chain, for the diagnostics
+_FEW_BYTES = 2**24  # of draws, for which the device is not asked about its memory
 _VAGUE = 1e-3  # the shape of the rate's default prior, and its rate in units of x
 
 
@@ -86,7 +89,8 @@ class Sampler(Solver):
         n_samples: Draws per chain, after ``burn_in`` steps. A ``max_iter`` replaces their total, and then at most
             half of it is burn-in.
         thin: Keep every so many draws in ``samples``. The estimates always use them all.
-        keep_samples: If false, ``samples`` is empty and memory does not grow with the chain.
+        keep_samples: If false, ``samples`` is empty and memory does not grow with the chain. Only ``solve`` keeps
+            them, and it refuses draws that would not fit in memory.
     """
 
     noise_std: Tensor | None
@@ -97,6 +101,7 @@ class Sampler(Solver):
     n_chains: int
     thin: int
     needs_matrix = True
+    for_x_alone: ClassVar[dict[str, Any]] = {"keep_samples": False}
     default_tol = (0.05, 0.05)
     nearest_unrolled = "AntiSparsePMALA"
 
@@ -193,12 +198,31 @@ class Sampler(Solver):
                 stacklevel=4,
             )
 
+    def numbers_held(self, problem: Problem) -> int:
+        return self.n_chains * (6 * _BLOCKS * problem.A.shape[-1] + 8 * problem.A.shape[-2])
+
+    def _check_room(self, problem: Problem, draws: int) -> None:
+        shape = [*problem.batch, self.n_chains, draws // self.thin, problem.A.shape[-1]]
+        size = math.prod(shape) * problem.y.element_size()
+        if (
+            self.keep_samples
+            and readable(problem.y)
+            and size > _FEW_BYTES
+            and size > (room := free_memory(problem.y.device))
+        ):
+            raise ValueError(
+                f"samples would have shape {shape} and take {size / 1e9:.3g} GB, but {problem.y.device} has "
+                f"{room / 1e9:.3g} GB. Pass thin={math.ceil(4 * self.thin * size / room)} or build the sampler with "
+                "keep_samples=False; the estimates use every draw either way."
+            )
+
     def start(self, problem: Problem) -> Chains:
         x = problem.x0
         if x is None:  # a chain that starts at zero stays there, and one at an exact fit drives the noise to zero
             x = 0.9 * problem.A.ridge_solve(problem.y, torch.zeros_like(problem.y_norm))
         position = x.expand(self.n_chains, *x.shape)
         _, draws, blocks = self.lengths(problem)
+        self._check_room(problem, draws)
         zero = torch.zeros_like(position[..., :1])
         sums, squares = (widened(x).new_zeros(blocks, *position.shape) for _ in range(2))
         samples = x.new_zeros(draws // self.thin if self.keep_samples else 0, *position.shape)

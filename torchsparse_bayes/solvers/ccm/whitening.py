@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.devices import hosted
 from ...base.linalg import apply, identity, inverse_root
 from ...base.tensors import abs2, energy, nonzero, widened
 from ...core import Knob, Plan
@@ -28,6 +29,7 @@ class Whitener(NamedTuple):
     cross_talk: Tensor  # by how much the plain residual understates the error on a coefficient
 
 
+@hosted
 def _build(unit: Tensor) -> Whitener:
     m = unit.shape[-2]
     wide = widened(unit)

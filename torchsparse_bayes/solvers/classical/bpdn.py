@@ -144,7 +144,7 @@ class BPDN(Solver):
         return state.replace(x=state.x + (whole.x - whole.x.detach())[..., :n])
 
     def stages(self, problem: Problem) -> Stages:
-        run = yield from finished(problem, (yield Stage()), self._scales)
+        run = yield from finished(self, problem, (yield Stage()), self._scales)
         unreachable = self._room(problem, run.state.x).squeeze(-1) <= problem.reachable_tol
         missed = unreachable & ((run.status == Status.CONVERGED) | (run.status == Status.STALLED))
         return run.replace(status=run.status.masked_fill(missed, Status.TARGET_MISSED))

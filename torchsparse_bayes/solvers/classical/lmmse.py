@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...base.checks import check_type, readable, require
+from ...base.devices import hosted
 from ...base.linalg import apply, cholesky, identity
 from ...base.tensors import Value, eps, nonzero, safe_sqrt, widened
 from ...core import DirectSolver, Options, Problem, State
@@ -84,6 +85,6 @@ class LMMSE(DirectSolver):
         wide = widened(covariance)
         root = cholesky((wide + wide.mH) / 2 + 4 * load.unsqueeze(-1) * identity(n, wide))
         if problem.validate and readable(root) and not root.isfinite().all():
-            least = float(torch.linalg.eigvalsh(wide.detach()).min())
+            least = float(hosted(torch.linalg.eigvalsh)(wide.detach()).min())
             raise ValueError(f"covariance must be positive semi-definite, but it has the eigenvalue {least:.3g}.")
         return root.to(problem.y.dtype)

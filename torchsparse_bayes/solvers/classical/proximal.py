@@ -77,7 +77,7 @@ class Penalised(Linear, Solver):
     def _finishing(self, problem: Problem) -> Generator[Stage, Run, Run]:
         run = yield Stage()
         # The compiled solvers work in double precision throughout.
-        return run if run.backend == "compiled" else (yield from finished(problem, run, self.scales))
+        return run if run.backend == "compiled" else (yield from finished(self, problem, run, self.scales))
 
     def objective(self, problem: Problem, state: Any) -> Tensor:
         return energy(problem.residual(state.x)).squeeze(-1) / 2 + self.penalty_value(state.x)

@@ -85,7 +85,7 @@ class SpaRSA(Lasso):
             x = runs[-1].state.x if runs else None
             solver = self._after(x)
             run = yield Stage(values={"lam": solver.lam}, x0=x, trial=left > 0)
-            runs.append((yield from finished(problem, run, solver.scales, {"lam": solver.lam})))
+            runs.append((yield from finished(self, problem, run, solver.scales, {"lam": solver.lam})))
         earlier = torch.stack([run.state.x for run in runs], -2)[..., :-1, :]
         status = torch.stack([run.status for run in runs]).amax(0)
         return runs[-1].replace(state=runs[-1].state.replace(earlier=earlier), status=status)

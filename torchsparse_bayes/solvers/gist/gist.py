@@ -78,7 +78,7 @@ class GIST(Thresholding):
         return self._finishing(problem) if self.penalty.convex and not problem.plain else [Stage()]
 
     def _finishing(self, problem: Problem) -> Generator[Stage, Run, Run]:
-        return (yield from finished(problem, (yield Stage()), self._scales))
+        return (yield from finished(self, problem, (yield Stage()), self._scales))
 
     def objective(self, problem: Problem, state: Relaxed) -> Tensor:
         return self.misfit(problem, state.x) + self.penalty.value(state.x)

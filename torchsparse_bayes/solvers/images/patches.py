@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ...base.checks import check_count
+from ...base.products import precisely
 from ...base.tensors import Value, energy, eps, nonzero, norm, safe_sqrt
 from ...core import Knob, Layer, Options, Plan, Problem, State
 from ...core.staging import run_stages
@@ -138,7 +139,7 @@ class PatchSBL(ImageSolver):
         # The answer depends on the way there, as the noise is annealed, so the backward pass takes the steps again.
         quiet = problem.replace(history=False, iterates=False, progress=False)
         self.step(quiet, self.start(quiet), Layer())  # fills the caches, which a replay would find otherwise
-        return checkpoint(lambda: run_stages(self, quiet).state, use_reentrant=False)
+        return checkpoint(precisely, problem.y, lambda: run_stages(self, quiet).state, use_reentrant=False)
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         bands = self.patch**2 - 1

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...base.devices import hosted
 from ...base.linalg import apply
 from ...base.registry import register
 from ...base.tensors import nonzero, widened
@@ -47,7 +48,7 @@ class ALISTA(Learned):
     def __init__(self, A: Any, n_layers: int) -> None:
         matrix = one_matrix(A, "ALISTA")
         wide = widened(matrix)
-        inverse = torch.linalg.pinv(wide, rtol=torch.finfo(matrix.dtype).eps * max(matrix.shape))
+        inverse = hosted(torch.linalg.pinv)(wide, rtol=torch.finfo(matrix.dtype).eps * max(matrix.shape))
         live = (wide != 0).any(0).unsqueeze(-1)
         weights = live * inverse / nonzero((inverse * wide.mT).sum(-1, keepdim=True).real)
         super().__init__(_Analytic(weights.to(matrix.dtype)), matrix, n_layers, ("threshold", "step"))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...base.checks import on_host
-from ...base.linalg import apply, apply_adjoint, cholesky, identity
+from ...base.linalg import apply, apply_adjoint, cholesky, cholesky_solve, identity
 from ...base.tensors import eps, safe_sqrt, widened
 from ...operators.base import dense
 from ...operators.views import cached
@@ -44,10 +44,10 @@ def _whole(matrix: Tensor, r: Tensor, variance: Tensor, noise: Tensor) -> Tensor
     """One factorisation per problem, on the small side of A."""
     if matrix.shape[-2] <= matrix.shape[-1]:
         factor = cholesky(_loaded((matrix * variance.unsqueeze(-2)) @ matrix.mH, noise))
-        return variance * apply_adjoint(matrix, torch.cholesky_solve(r.unsqueeze(-1), factor).squeeze(-1))
+        return variance * apply_adjoint(matrix, cholesky_solve(r.unsqueeze(-1), factor).squeeze(-1))
     std = safe_sqrt(variance)
     factor = cholesky(_loaded(std.unsqueeze(-1) * (matrix.mH @ matrix) * std.unsqueeze(-2), noise))
-    return std * torch.cholesky_solve((std * apply_adjoint(matrix, r)).unsqueeze(-1), factor).squeeze(-1)
+    return std * cholesky_solve((std * apply_adjoint(matrix, r)).unsqueeze(-1), factor).squeeze(-1)
 
 
 def _shared(matrix: Tensor, floor: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,7 +55,7 @@ def _shared(matrix: Tensor, floor: Tensor, noise: Tensor) -> tuple[Tensor, Tenso
     if not floor.any():
         whitened = matrix / noise
     elif matrix.shape[0] <= matrix.shape[1]:
-        whitened = torch.cholesky_solve(matrix, cholesky(_loaded((matrix * floor) @ matrix.mH, noise)))
+        whitened = cholesky_solve(matrix, cholesky(_loaded((matrix * floor) @ matrix.mH, noise)))
     else:
         system = floor.unsqueeze(-1) * (matrix.mH @ matrix) + noise * identity(matrix.shape[1], matrix)
         whitened = torch.linalg.solve_ex(system, matrix, left=False)[0]
@@ -84,7 +84,7 @@ def _active(
             diagonal = system.diagonal(dim1=-2, dim2=-1)
             diagonal += (8 * eps(std) * diagonal.real.sum(-1, keepdim=True)).clamp(min=1)
             right = (std * target[rows.unsqueeze(-1), index]).unsqueeze(-1)
-            u[rows.unsqueeze(-1), index] = std * torch.cholesky_solve(right, cholesky(system)).squeeze(-1)
+            u[rows.unsqueeze(-1), index] = std * cholesky_solve(right, cholesky(system)).squeeze(-1)
     x = u + floor * (target - apply(gram, u))
     for rows in torch.cat(crowded).split(max(_ENTRIES // (m * n), 1)) if crowded else ():
         x[rows] = _whole(matrix, r[rows], variance[rows], noise)

@@ -47,7 +47,9 @@ class LZAF(Reweighting):
         if self.noise_std is not None:
             return (floored_noise(problem, self.noise_std) / self.level(problem)).square()
         median = 0.693 if self.paired or problem.y.is_complex() else 0.455  # of a chi-square over its mean
-        power = self.power(problem, self.matched(problem)).median(-1, keepdim=True).values
+        power = self.power(problem, self.matched(problem))
+        # The median, whose own function CUDA refuses under deterministic algorithms.
+        power = power.sort().values[..., (power.shape[-1] - 1) // 2, None]
         return power * problem.A.shape[-2] / median
 
     def _sizes(self, problem: Problem, x: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ...base.checks import broadcast, check_finite, readable
-from ...base.linalg import cholesky, columns_at, identity, inverse_root
+from ...base.devices import moved
+from ...base.linalg import cholesky, cholesky_solve, columns_at, identity, inverse_root
 from ...base.tensors import abs2, column_labels, like, nonzero, safe_sqrt
 from ...core.solution import Solution
 from ...operators import Operator
@@ -42,6 +43,7 @@ class Predictive(Solution):
             raise ValueError(f"A_new has shape {list(rows.shape)}; it must be [..., P, {n}], with the columns of A.")
         if rows.is_complex() and not self.x.is_complex():
             raise ValueError("A_new is complex but the fit was real; solve with a complex y or A.")
+        rows = rows if isinstance(A_new, (Tensor, Operator)) else moved(rows, self.x.device)
         if rows.device != self.x.device:
             raise ValueError(f"A_new is on {rows.device} but the solution is on {self.x.device}; use .to(device).")
         broadcast("A_new", rows.shape[:-2], self.status.shape)
@@ -89,7 +91,7 @@ def _posterior_of(model: Model, fit: Fit, index: Tensor, rows: Tensor) -> tuple[
         inverse = inverse_root(scaled.mH @ scaled + identity(k, scaled))
         root = rows @ inverse.mH
         return (model.y @ scaled.conj() @ inverse.mT) @ root.mT / noise, root
-    gain = torch.cholesky_solve(scaled @ rows.mH, cholesky(scaled @ scaled.mH + identity(m, scaled))).mH
+    gain = cholesky_solve(scaled @ rows.mH, cholesky(scaled @ scaled.mH + identity(m, scaled))).mH
     # Joseph's form is a sum of squares, where the prior's variance less the explained part would cancel.
     return model.y @ gain.mT / noise, torch.cat([rows - gain @ scaled, gain], -1)
 

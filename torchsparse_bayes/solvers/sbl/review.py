@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...base.devices import hosted, running_sum
 from ...base.linalg import columns_at
 from ...base.tensors import abs2, along, like, nonzero
 from ...core import Layer, Problem, Run, Stage, Status
@@ -109,7 +110,7 @@ def _search(solver: Any, problem: Problem, state: Fit, layer: Layer) -> _Settlin
     def flat(value: Tensor | float) -> Tensor:
         return (value + torch.zeros_like(model.scale)).reshape(size, -1)
 
-    left, values = cached(model.A, "left singular", lambda: torch.linalg.svd(matrix, full_matrices=False)[:2])
+    left, values = cached(model.A, "left singular", lambda: hosted(torch.linalg.svd)(matrix, full_matrices=False)[:2])
     owners = torch.arange(math.prod(matrix.shape[:-2]), device=matrix.device).view(matrix.shape[:-2])
     owners, live = owners.expand(batch).flatten(), flat((model.norms > 0).sum(-1, keepdim=True))
     y, degrees = model.y.reshape(size, snapshots, m).mT / snapshots**0.5, flat(model.degrees)
@@ -155,7 +156,7 @@ def _choose(
     first_score = first_evidence - data.costs.gather(-1, first_count)
     stays = (first_count >= data.degrees) & (first_score > score)  # snapshots can show more sources than sensors
     # Against ridge, a support pays only for its name; the full price would drop good fits on few columns.
-    refund = data.costs - pad(supports.log_choices(live, data.n).cumsum(-1), (1, 0))
+    refund = data.costs - pad(running_sum(supports.log_choices(live, data.n)), (1, 0))
     sparse = torch.where(stays, first_score, score) + refund.gather(-1, first_count.where(stays, data.size(index)))
     tied = ridge.evidence - THRESHOLD > sparse
     return {

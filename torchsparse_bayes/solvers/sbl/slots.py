@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...base.linalg import apply, cholesky, columns_at, identity
+from ...base.linalg import apply, cholesky, columns_at, identity, solve_triangular
 from ...base.tensors import abs2, energy, eps, nonzero, safe_sqrt
 from .model import Model, Moments
 
@@ -27,7 +27,7 @@ def build(model: Model, variances: Tensor, noise: Tensor, size: int, padded: int
     std, noise = safe_sqrt(kept).unsqueeze(-1), noise.unsqueeze(-1)
     scaled = rows.conj() * std
     factor = cholesky(scaled @ scaled.mH / noise + identity(size, noise))
-    root = torch.linalg.solve_triangular(factor, std * identity(size, factor), upper=False)
+    root = solve_triangular(factor, std * identity(size, factor), upper=False)
     whitened = root @ rows.conj() / noise
     mean = (model.y @ whitened.mT) @ root.conj()
     S = (model.norms > 0) / noise.squeeze(-1) - abs2(whitened @ matrix).sum(-2)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...base.linalg import cholesky, columns_at, identity
+from ...base.devices import hosted, running_sum
+from ...base.linalg import cholesky, columns_at, identity, solve_triangular
 from ...base.tensors import abs2, eps, nonzero
 
 THRESHOLD = 3.3  # nats; what a column must gain under BesselK(0, 0)
@@ -53,7 +54,7 @@ def costs(live: Tensor, degrees: Tensor, n: int, snapshots: int) -> Tensor:
     """The price of each size. It grows as the noise runs out of freedom, when chance gains grow too."""
     j, values = torch.arange(n, dtype=live.dtype, device=live.device), degrees * snapshots
     each = (log_choices(live, n) * values / (values - j).clamp(min=1)).clamp(min=THRESHOLD)
-    return pad(each.cumsum(-1), (1, 0))
+    return pad(running_sum(each), (1, 0))
 
 
 class Squares(NamedTuple):
@@ -71,9 +72,9 @@ def least_squares(data: Data, index: Tensor, columns: Tensor | None = None) -> S
     """By QR, since kernel and polynomial columns are nearly dependent. A tiny ridge admits those that quite are."""
     columns, used = data.columns(index) if columns is None else columns, index < data.n
     load = torch.diag_embed(torch.where(used, eps(columns) ** 0.6, 1.0).to(columns.dtype))
-    basis, factor = torch.linalg.qr(torch.cat([columns, load], -2))
+    basis, factor = hosted(torch.linalg.qr)(torch.cat([columns, load], -2))
     basis = basis[:, : columns.shape[-2]]
-    inverse = torch.linalg.solve_triangular(factor, identity(index.shape[-1], factor), upper=True)
+    inverse = solve_triangular(factor, identity(index.shape[-1], factor), upper=True)
     target = basis.mH @ data.y
     residual = data.y - basis @ target
     return Squares(basis, factor, inverse * used.unsqueeze(-1), target, residual, abs2(residual).sum((1, 2))[:, None])
@@ -118,7 +119,7 @@ def posterior(factor: Tensor, target: Tensor, rest: Tensor, variances: Tensor, n
     ratio = (variances / noise).sqrt()
     scaled, eye = factor * ratio.unsqueeze(-2), identity(factor.shape[-1], factor)
     lower = cholesky(scaled.mH @ scaled + eye)
-    root = torch.linalg.solve_triangular(lower, eye, upper=False)
+    root = solve_triangular(lower, eye, upper=False)
     mean = ratio.unsqueeze(-1) * (root.mH @ (root @ (scaled.mH @ target)))
     misfit = rest + abs2(target - factor @ mean).sum((-2, -1)).unsqueeze(-1)
     return Posterior(mean, (1 - abs2(root).sum(-2)).relu(), misfit, log_volume(lower))
