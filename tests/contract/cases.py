@@ -11,6 +11,9 @@ import torch
 
 from tests.problems import seeded, sparse
 
+# For the Bayesian solvers, which come as near as a fit on the true support does, and in few steps.
+SHARP = {"accuracy": 0.02, "depth": 16}
+
 lenient = pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
 
 
@@ -28,7 +31,10 @@ class Case:
     differentiable: bool = True
     random: bool = False
     images: bool = False  # whether it fills in a coefficient from its neighbours
-    accuracy: float = 0.15  # the relative error that it reaches on the test problem
+    target: Callable = lambda y, A, x: x  # what it should return on the test problem, found without the library
+    accuracy: float = 0.06  # its relative distance from that
+    misfit: float = 0.05  # the relative distance of its A x from y
+    depth: int = 200  # the layers that its untrained net needs to do as well
     agreement: float = 1e-5  # the relative distance between two routes to the answer, in double precision
     finest: float = 1e-13  # the tol that it can reach in double precision, for finite differences
     keywords: Callable = lambda x: {}  # what a call needs to be told of the truth
@@ -55,6 +61,11 @@ def _settled(case, form, dtype):
         return Maker(case, form)().solve(y, A, generator=seeded(), **case.keywords(x))
 
 
+@functools.cache
+def target_of(case, dtype=torch.float64):
+    return case.target(*sparse(dtype=torch.complex128 if dtype.is_complex else torch.float64)).to(dtype)
+
+
 @dataclass(frozen=True)
 class Maker:
     """Builds a case on one backend, or as a net."""
@@ -74,6 +85,13 @@ class Maker:
     def settled(self, dtype=torch.float64):
         """The Solution of ``sparse(dtype=dtype)``, which many tests compare with."""
         return _settled(self.case, self.form, dtype)
+
+    def finished(self, dtype=torch.float64):
+        """The same, but a net has as many layers as it needs."""
+        if self.form != "net":
+            return self.settled(dtype)
+        net = self.case.build(1.0).unroll(self.case.depth).eval().requires_grad_(False)
+        return net.solve(*sparse(dtype=dtype)[:2], generator=seeded())
 
 
 def forms(**required):

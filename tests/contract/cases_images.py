@@ -6,6 +6,8 @@ from tests.contract.cases import Case
 IMAGES = {"matrix_free": True, "images": True}
 
 CASES = [
-    Case("PatchSBL", lambda u, **o: tsb.PatchSBL((1, -1), real=False, **o), **IMAGES, kernel=True, accuracy=0.5),
-    Case("TotalVariation", lambda u, **o: tsb.TotalVariation(0.01 * u, (1, -1), real=False, **o), **IMAGES),
-]
+    Case("PatchSBL", lambda u, **o: tsb.PatchSBL((1, -1), real=False, **o), **IMAGES, kernel=True,
+         accuracy=0.35, depth=16),
+    Case("TotalVariation", lambda u, **o: tsb.TotalVariation(0.01 * u, (1, -1), real=False, **o), **IMAGES,
+         accuracy=0.095),
+]  # fmt: skip

@@ -1,5 +1,5 @@
 import torchsparse_bayes as tsb
-from tests.contract.cases import Case
+from tests.contract.cases import SHARP, Case
 from tests.problems import NOISE
 from torchsparse_bayes.priors import Gaussian
 from torchsparse_bayes.states import Bernoulli
@@ -11,7 +11,7 @@ def mapmm(unit, **options):
 
 
 CASES = [
-    Case("MAPMM", mapmm, matrix_free=True),
+    Case("MAPMM", mapmm, **SHARP, matrix_free=True),
     # The radius has to hold the noise of the suite's tallest problem, which biases the answers to the others.
-    Case("BPDN", lambda u, **o: tsb.BPDN(0.22 * u, **o), unrolls=False, matrix_free=True, accuracy=0.2),
+    Case("BPDN", lambda u, **o: tsb.BPDN(0.22 * u, **o), unrolls=False, matrix_free=True, accuracy=0.095, misfit=0.09),
 ]

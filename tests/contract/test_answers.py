@@ -106,13 +106,19 @@ def test_records(case, capsys):
 
 
 @each(iterative=True, random=False)
-def test_tol_zero_counts_its_steps_alike_on_each_backend(case):
+def test_tol_zero_takes_the_steps_asked_for_on_each_backend(case, monkeypatch):
     y, A, _ = sparse()
-    solutions = [case.build(1.0, tol=0, max_iter=3, backend=b).solve(y, A) for b in ("torch", "auto")]
-    for solution in solutions:
+    solver, indices = case.build(1.0, tol=0, max_iter=3), []
+    quickest, step = solver.solve(y, A), type(solver).step
+    monkeypatch.setattr(type(solver), "step", lambda *given: indices.append(given[-1].index) or step(*given))
+    plain = solver.solve(y, A, backend="torch")
+    assert indices[-3:] == [0, 1, 2]  # after those of any earlier stage
+    for solution in (quickest, plain):
         assert (solution.n_iter == 3).all()
         assert (solution.status == tsb.Status.COMPLETED).all()
-    assert distance(solutions[0].x, solutions[1].x) < 1e-10
+        assert distance(solution.x @ A.T, y) < 0.7
+    if quickest.backend != "torch":  # a solver's own tests hold its torch steps to their formulas
+        assert distance(quickest.x, plain.x) < 1e-10
 
 
 @each(kernel=True, random=False)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsparse_bayes as tsb
-from tests.contract.cases import CASES, each, forms, lenient
+from tests.contract.cases import CASES, each, forms, lenient, target_of
 from tests.problems import Matrix, distance, seeded, sparse
 
 
@@ -16,11 +16,11 @@ def test_every_exported_solver_has_a_case():
 
 @forms()
 def test_finds_the_signal(case, make):
-    y, A, x = sparse()
-    solution = make.settled()
+    y, A, _ = sparse()
+    solution = make.finished()
     net = make.form == "net"
-    assert distance(solution.x, x) < max(case.accuracy, 0.9 * net)
-    assert distance(solution.x @ A.T, y) < 0.8
+    assert distance(solution.x, target_of(case)) < case.accuracy
+    assert distance(solution.x @ A.T, y) < case.misfit
     assert (solution.status == (tsb.Status.COMPLETED if net else tsb.Status.CONVERGED)).all()
     assert solution.backend == ("torch" if net else make.form)
 
@@ -66,10 +66,10 @@ def test_every_kind_of_input_gives_the_same_answer_and_is_left_alone(case, make)
 
 @forms(iterative=True, random=False)
 def test_a_warm_start_is_left_alone(case, make):
-    y, A, x = sparse()
-    x0 = x.clone()
-    assert distance(make()(y, A, x0=x0), x) < max(case.accuracy, 0.5 * (make.form == "net"))
-    assert torch.equal(x0, x)
+    (y, A, _), target = sparse(), target_of(case)
+    x0 = target.clone()
+    assert distance(make()(y, A, x0=x0), target) < case.accuracy
+    assert torch.equal(x0, target)
 
 
 @forms()
@@ -96,9 +96,9 @@ def test_real_types(case, make):
 @forms(complex=True)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_finds_a_complex_signal(case, make, dtype):
-    answer = make.settled(dtype).x
+    answer = make.finished(dtype).x
     assert answer.dtype == dtype
-    assert distance(answer, sparse(dtype=dtype)[2]) < max(case.accuracy, 0.9 * (make.form == "net"))
+    assert distance(answer, target_of(case, dtype)) < case.accuracy
 
 
 @forms(complex=True)

@@ -20,8 +20,10 @@ def test_the_others_name_a_solver_that_unrolls(case):
 def test_an_exact_net_starts_as_the_solver(case, warm):
     y, A, x = sparse()
     x0 = 0.8 * x if warm else None
-    steps = case.build(1.0, tol=0, max_iter=5, backend="torch")(y, A, x0=x0)
-    assert distance(case.build(1.0).unroll(5, init="exact").eval()(y, A, x0=x0), steps) < 1e-12
+    steps = case.build(1.0, tol=0, max_iter=5, backend="torch").solve(y, A, x0=x0)
+    layers = case.build(1.0).unroll(5, init="exact").eval().solve(y, A, x0=x0)
+    assert distance(layers.x, steps.x) < 1e-12
+    assert torch.allclose(layers.measure, steps.measure)
 
 
 @each(unrolls=True)

@@ -6,7 +6,7 @@ import torch
 from scipy import integrate, stats
 
 from torchsparse_bayes.priors import BesselK, ThreeLayer
-from torchsparse_bayes.priors.scale import best_ratio
+from torchsparse_bayes.priors.scale import best_ratio, cutoff
 
 FIELDS = pytest.mark.parametrize(("dtype", "rho"), [(torch.float64, 0.5), (torch.complex128, 1.0)])
 
@@ -41,6 +41,29 @@ def test_type_one_gives_the_soft_and_log_sum_rules(dtype, rho):
     assert torch.allclose(soft.real, t.sign() * (t.abs() - 1).relu())
     log_sum = BesselK(0, 0).threshold(t.to(dtype), 1.0, kind="type1")
     assert torch.allclose(log_sum.real, (t.abs() > 2) * (t + t.sign() * (t**2 - 4).relu().sqrt()) / 2)
+
+
+@FIELDS
+def test_without_a_rate_type_one_is_the_mode_of_a_power_law(dtype, rho):
+    """The density is |x|^(-2 k) with k = rho - concentration, so the mode solves r^2 - |t| r + k / rho = 0."""
+    size, phase = torch.tensor([1.7, 3, 10]).double(), 0.6 + 0.8j if dtype.is_complex else -1
+    mode = (size + (size**2 - 4 * (rho - 0.3) / rho).sqrt()) / 2
+    assert torch.allclose(BesselK(0.3, 0).threshold(size * phase, 1.0, kind="type1"), mode * phase)
+
+
+@pytest.mark.parametrize("prior", [BesselK(0.5, 1), ThreeLayer(1, 1, 0.1)], ids=["2L", "3L"])
+@pytest.mark.parametrize("kind", ["type1", "type2"])
+def test_thresholds_keep_the_phase(prior, kind):
+    t = torch.tensor([3 + 4j, -2 - 1j], dtype=torch.complex128)
+    assert torch.allclose(prior.threshold(t, 0.5, kind=kind).sgn(), t.sgn())
+
+
+@pytest.mark.parametrize(("k", "rho", "expected"), [(1, 0.5, 9.899), (1, 1, 5.828), (0.5, 1, 3.732), (0, 0.5, 1)])
+def test_the_cutoff_is_where_a_variance_appears(k, rho, expected):
+    k = torch.tensor(k).double()
+    assert float(cutoff(k, rho)) == pytest.approx(expected, abs=1e-3)
+    below, above = best_ratio(expected * torch.tensor([0.999, 1.001]).double(), 0 * k, k, rho)
+    assert below == 0 < above
 
 
 @pytest.mark.parametrize("rho", [0.5, 1.0])

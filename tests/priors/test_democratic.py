@@ -2,6 +2,7 @@ import pytest
 import scipy.stats
 import torch
 
+from tests.problems import clipped
 from torchsparse_bayes.priors import Democratic
 
 AXIS = torch.linspace(-15, 15, 1200, dtype=torch.float64)
@@ -38,6 +39,15 @@ def test_the_three_generators_agree_with_the_distribution(method):
     x = democratic.sample((3000,)) if method == "exact" else democratic.chain(150, (3000,), method=method)[-1]
     assert scipy.stats.kstest(x.abs().amax(-1), scipy.stats.gamma(3, scale=0.5).cdf).pvalue > 1e-3
     assert torch.allclose(x.T @ x / 3000, democratic.variance.diag(), atol=0.2)
+
+
+def test_one_langevin_move_agrees_with_quadrature():
+    """The accept step makes up for any proposal in the long run, so only a single move can show a wrong one."""
+    start, grid = torch.full((2,), 2.0).double(), torch.cartesian_prod(AXIS[::8], AXIS[::8])
+    forward, back = (-(b - clipped(a, 2.0)).square().sum(-1) / 8 for a, b in ((start, grid), (grid, start)))
+    chance = (2 - grid.abs().amax(-1) + back - forward).clamp(max=0).exp()
+    found = Democratic(2, 1.0).chain(1, (100_000,), method="pmala", step_size=4.0)[0].mean(0)
+    assert found.tolist() == pytest.approx((start + (forward.softmax(0) * chance) @ (grid - start)).tolist(), abs=0.02)
 
 
 def test_batches_and_gradients():

@@ -3,6 +3,7 @@ import math
 import mpmath
 import pytest
 import torch
+from scipy import stats
 
 import torchsparse_bayes as tsb
 from torchsparse_bayes import priors
@@ -144,6 +145,48 @@ def test_the_posterior_mean_is_the_prox_of_the_mmse_penalty(name):
     best = grid[((grid - t[:, None]).square() / 2 + penalty).argmin(-1)]
     assert torch.allclose(best, prior.posterior(t, 0.8)[0], atol=0.011)
     assert penalty[-1].isinf() == (name == "BernoulliUniform")
+
+
+class PosteriorAlone(priors.Prior):
+    def posterior(self, t, noise_std):
+        return PRIORS["GaussianMixture"][0].posterior(t, noise_std)
+
+
+def test_moments_are_read_off_a_posterior():
+    assert [float(v) for v in PosteriorAlone().moments()] == pytest.approx([1.45, 6.975 - 1.45**2], rel=1e-5)
+
+
+def test_complex_samples_and_moments():
+    values = torch.tensor([1 + 2j, -1j], dtype=torch.complex128)
+    discrete = priors.Discrete(values, [0.25, 0.75])
+    shares = (discrete.sample((20_000, 1), dtype=values.dtype) == values).double().mean(0)
+    assert shares.tolist() == pytest.approx([0.25, 0.75], abs=0.015)
+    assert [v.item() for v in discrete.moments()] == pytest.approx([0.25 - 0.25j, 1.875])
+    x = priors.Laplace(2.0, mean=values[0]).sample((5000,), dtype=values.dtype) - values[0]
+    assert stats.kstest(x.abs(), stats.gamma(2, scale=2).cdf).pvalue > 1e-3
+    assert stats.kstest(x.angle(), stats.uniform(-math.pi, 2 * math.pi).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("tabled", [False, True])
+def test_a_lopsided_custom_prior_agrees_with_sums_over_a_grid(tabled):
+    prior = priors.Custom(lambda x: x - 1, 1, 4, values=[-2], probs=[0.25], n_nodes=32)
+    prior = priors.LookupTable(prior, 0.8, limit=6) if tabled else prior
+    x, t = 1 + (torch.arange(3000).double() + 0.5) / 1000, torch.linspace(-4, 5, 10).double()
+    x, mass = torch.cat([x, x.new_tensor([-2])]), torch.cat([(x - 1) / 6000, x.new_tensor([0.25])])
+    joint = mass * torch.distributions.Normal(x, 0.8).log_prob(t[:, None]).exp()
+    mean, square = (joint @ x**k / joint.sum(-1) for k in (1, 2))
+    for ours, theirs in [
+        *zip(prior.posterior(t, 0.8), (mean, square - mean**2), strict=True),
+        *zip(prior.moments(), (mass @ x, mass @ x**2 - (mass @ x) ** 2), strict=True),
+        (prior.log_evidence(t, 0.8), joint.sum(-1).log()),
+        (prior.log_prob(x.new_tensor([-2, 2.5])).exp(), x.new_tensor([0.25, 0.25])),
+    ]:
+        assert torch.allclose(ours, theirs, atol=1e-4)
+
+
+def test_custom_samples_fill_the_cells_between_the_nodes():
+    x = priors.Custom(torch.ones_like, 1, 4, n_nodes=3).sample((2000,))
+    assert stats.kstest(x, stats.uniform(1, 3).cdf).pvalue > 1e-3
 
 
 def test_a_custom_prior_matches_the_closed_form(tmp_path):

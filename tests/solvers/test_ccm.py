@@ -63,6 +63,15 @@ def test_backends_agree_from_every_start(start, tol):
     assert distance(solver(y, A, backend="compiled"), solver(y, A, backend="torch")) < 1e-8
 
 
+@pytest.mark.parametrize("start", ["lasso", "sbl", "vamp"])
+@pytest.mark.parametrize("tol", [0, None])
+@pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
+def test_each_sparse_start_is_one_sweep_from_the_signal(start, tol):
+    y, A, x = sparse(m=60, n=90, k=6, noise=0.05)
+    solver = tsb.CCM(SPARSE, noise_std=0.05, start=start, backend="torch", tol=tol, max_iter=1)
+    assert distance(solver(y, A), x) < 0.07 < 0.5 < distance(solver(y, A, x0=y @ A.pinverse().T), x)
+
+
 def test_the_default_start_nears_the_oracle_where_zero_sticks():
     y, A, x, noise = benchmark(40)
     oracle = nmse_db(tsb.SupportOracle()(y, A, support=x != 0), x)

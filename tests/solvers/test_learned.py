@@ -1,19 +1,13 @@
-"""The learned baselines, against their papers' formulas written out in NumPy."""
+"""The learned baselines, against their papers' formulas written out."""
 
 import numpy as np
 import pytest
 import torch
 
 import torchsparse_bayes as tsb
-from tests.problems import distance, sparse
+from tests.problems import distance, disturbed, shrunk, sparse
 
 NETS = pytest.mark.parametrize("kind", [tsb.LISTA, tsb.LISTACPSS, tsb.ALISTA])
-
-
-def disturbed(net):
-    for parameter in net.parameters():
-        parameter.data.normal_(0, 0.2)
-    return net
 
 
 def test_untrained_lista_is_ista():
@@ -37,6 +31,29 @@ def test_alista_follows_its_formula(dtype):
         x[top] = v[top]
     assert len(top) == 13
     assert distance(net(y), torch.from_numpy(x)) < 1e-9
+
+
+@pytest.mark.parametrize("kind", [tsb.LISTA, tsb.LISTACPSS])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_listas_follow_their_formulas(kind, dtype):
+    y, A, _ = sparse((), m=50, n=100, k=12, dtype=dtype)
+    net, x = disturbed(kind(A, 4)).double(), torch.zeros(100, dtype=dtype)
+    values = net.layer_values()
+
+    def change(raw):
+        return (torch.complex(*raw) if dtype.is_complex else raw[0]) / (10 * len(raw[0]) ** 0.5)
+
+    for k in range(4):
+        rate = values["step"][k] / torch.linalg.matrix_norm(A, 2) ** 2
+        W, theta = rate * (A + change(values["matrix"][k])).mH, rate * values["threshold"][k]
+        if kind is tsb.LISTA:
+            feedback = change(values["feedback"][k - 1]) if k else 0
+            x = shrunk(W @ y + (torch.eye(100) + rate * (feedback - A.mH @ A)) @ x, theta)
+        else:
+            v = x + W @ (y - A @ x)
+            x, top = shrunk(v, theta), v.abs().topk(12 * (k + 1) // 10).indices
+            x[top] = v[top]
+    assert distance(net(y), x) < 1e-9
 
 
 def test_sizes_are_those_of_the_papers():

@@ -20,6 +20,37 @@ def test_paired_iaa_is_weighted_least_squares_on_each_pair():
     assert distance(tsb.IAA(paired=True, tol=0, max_iter=3)(y, WAVES), x) < 1e-2
 
 
+def weighted_fit(A, y, variances, noise):
+    """C^-1 y and C^-1 A, for the covariance C that these variances give y."""
+    inverse = ((A * variances) @ A.mH + (noise * torch.ones(len(y))).diag()).inverse()
+    return inverse @ y, inverse @ A
+
+
+@pytest.mark.parametrize("name", ["IAA", "SLIM", "SLIM-CG", "SPICE", "LZAF"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_counted_steps_follow_their_formulas(name, dtype):
+    y, A, _ = sparse((), dtype=dtype, noise=0.1)
+    y, A = y / y.norm() * 20**0.5, A * 20**0.5  # the formulas are for a mean square of one
+    x = A.mH @ (weighted_fit(A, y, 1, 1e-6)[0] if name == "LZAF" else y / 20)
+    variances, noise, width = x.abs() ** 2, y.abs() ** 2, x.abs().max()
+    for _ in range(4):
+        if name == "IAA":
+            u, back = weighted_fit(A, y, x.abs() ** 2, 1e-8)
+            x = A.mH @ u / (A.conj() * back).sum(0)
+        elif name == "SPICE":
+            u = weighted_fit(A, y, variances, noise)[0]
+            x, variances, noise = variances * (A.mH @ u), variances * (A.mH @ u).abs() / 20**0.5, noise * u.abs()
+        elif name == "LZAF":
+            variances = 0.1 * width**2 * (x.abs() ** 2 / (2 * width**2)).clamp(max=30).exp()
+            x, old = variances * (A.mH @ weighted_fit(A, y, variances, 0.25)[0]), x
+            width = 0.3 * width if (x - old).norm() < width / 2 else width
+        else:
+            variances, noise = x.abs() ** 1.5, (y - A @ x).abs().square().mean().clamp(max=1)
+            x = variances * (A.mH @ weighted_fit(A, y, variances, noise)[0])
+    solvers = {"IAA": tsb.IAA(), "SLIM": tsb.SLIM(0.5), "SLIM-CG": tsb.SLIM(0.5, cg_steps=20), "SPICE": tsb.SPICE()}
+    assert distance(solvers.get(name, tsb.LZAF(noise_std=0.5))(y, A, tol=0, max_iter=4), x) < 1e-6
+
+
 def least_l1(weights, matrix, y):
     parts = linprog(np.tile(weights, 2), A_eq=np.hstack([matrix, -matrix]), b_eq=y).x
     return torch.tensor(np.subtract(*np.split(parts, 2)))

@@ -4,7 +4,7 @@ import scipy.stats
 import torch
 
 import torchsparse_bayes as tsb
-from tests.problems import distance, seeded, sparse
+from tests.problems import clipped, distance, seeded, sparse
 from torchsparse_bayes.backends.numba import samplers_kernel as chains
 from torchsparse_bayes.priors import Democratic, moves
 from torchsparse_bayes.solvers.antisparse import conditional
@@ -103,6 +103,7 @@ def test_the_extras_describe_the_samples(kind, backend):
     within = halves.var(2).mean(1)
     assert torch.allclose(solution.rhat, (14 / 15 + halves.mean(2).var(1) / within).sqrt())
     assert torch.allclose(solution.fitra_lam, torch.full((2, 1), 0.5).double())
+    assert torch.allclose(torch.stack([solution.noise_std, 1 / solution.rate]), torch.tensor(0.5).double())
     solver.thin = 4
     assert torch.equal(solver.solve(y, A, generator=seeded()).samples, samples[:, :, 3::4])
     solver.keep_samples = False
@@ -142,6 +143,30 @@ def test_the_noise_is_learned_when_the_data_can_tell():
         solver(Y[:2], A.T, tol=0)
     with pytest.raises(ValueError, match="no gradient"):
         solver(Y.clone().requires_grad_(), A)
+
+
+@pytest.mark.parametrize("form", ["torch", "compiled", "net"])
+def test_one_langevin_move_agrees_with_quadrature(form):
+    """The accept step makes up for any proposal in the long run, so only a single move can show a wrong one."""
+    start, axis = torch.tensor([1.0, -0.6]).double(), torch.linspace(-3, 3, 151).double()
+    solver = tsb.AntiSparsePMALA(noise_std=0.5, rate=3.0, step_size=0.15, n_moves=1, n_chains=20_000, tol=0)
+    delta, threshold = 0.15, 1
+    if form == "net":
+        net = solver.unroll(1).requires_grad_(False)
+        net.raw_step.fill_(0.3), net.raw_threshold.fill_(0.7)
+        delta, threshold = delta * net.layer_values()["step"], net.layer_values()["threshold"]
+    found = net(Y, A, x0=start) if form == "net" else solver(Y, A, x0=start, max_iter=1, backend=form)
+
+    def log_flow(x, to):
+        r = Y - x @ A.T
+        centre = clipped(x + 2 * delta * r @ A, 1.5 * delta * threshold)
+        log_proposal = -(to - centre).square().sum(-1) / (2 * delta)
+        return log_proposal, log_proposal - 2 * r.square().sum(-1) - 3 * x.abs().amax(-1)
+
+    grid = torch.cartesian_prod(axis, axis)
+    (log_proposal, there), (_, back) = log_flow(start, grid), log_flow(grid, start)
+    expected = start + (log_proposal.softmax(0) * (back - there).clamp(max=0).exp()) @ (grid - start)
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=0.01)
 
 
 def test_an_exact_net_takes_the_samplers_steps():
