@@ -55,6 +55,14 @@ def test_prox_matches_cvxpy_and_survives_saving(penalty, peer, tmp_path):
     assert v.grad.isfinite().all()
 
 
+def test_a_prox_that_iterates_is_accelerated_and_stops_when_done(monkeypatch):
+    """A ramp under a strong fusion becomes its mean, and plain steps would need thousands to get there."""
+    v, calls, fuse = torch.arange(20.0).double(), [], Fused._fuse
+    monkeypatch.setattr(Fused, "_fuse", lambda *given: calls.append(1) or fuse(*given))
+    assert (Fused(0.5, 60.0, n_steps=5000).prox(v) - 9).abs().max() < 1e-10
+    assert len(calls) < 2 * 400
+
+
 def test_the_gradient_through_a_sum_of_terms_matches_finite_differences():
     y, A, _ = sparse((), m=8, n=N)
     solver, radius = tsb.BPDN(0.3, Fused(0.5, 0.3), tol=1e-10), torch.tensor(0.3, dtype=torch.float64)

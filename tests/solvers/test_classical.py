@@ -4,7 +4,7 @@ import torch
 from sklearn import linear_model
 
 import torchsparse_bayes as tsb
-from tests.problems import distance, sparse
+from tests.problems import distance, shrunk, sparse
 from torchsparse_bayes.penalties import L1, MCP, SCAD, ElasticNet, Group, Hard
 
 backends = pytest.mark.parametrize("backend", ["torch", "compiled"])
@@ -85,6 +85,38 @@ def test_counted_steps_are_textbook_fista():
     assert distance(tsb.Lasso(0.05, tol=0, max_iter=12)(y, A), x) < 1e-12
     ista = tsb.ProximalGradient(L1(0.05), accelerate=False, tol=0, max_iter=1)
     assert distance(ista(y, A, x0=x), torch.nn.functional.softshrink(x + step * (y - x @ A.T) @ A, 0.05 * step)) < 1e-12
+
+
+def test_momentum_restarts_where_it_points_uphill():
+    y, A, _ = sparse(())
+    step, t, restarts = torch.linalg.matrix_norm(A, 2) ** -2, 0, 0
+    x = old = torch.zeros(30).double()
+    for k, ours in enumerate(tsb.ProximalGradient(L1(0.05)).solve(y, A, iterates=True).iterates[:60], 1):
+        t, before = (1 + (1 + 4 * t * t) ** 0.5) / 2, t
+        z = x + (before - 1) / t * (x - old)
+        x, old = shrunk(z + step * (y - A @ z) @ A, 0.05 * step), x
+        if k % 5 == 0 and (z - x) @ (x - old) > 0:
+            t, restarts = 1, restarts + 1
+        assert distance(ours, x) < 1e-10
+    assert restarts
+
+
+def test_sparsa_takes_the_steps_of_its_paper():
+    """So many problems that some steps are refused, and some only just."""
+    y, A = torch.randn(3000, 2).double(), torch.tensor([[1.0, 0.1], [0, 0.2]]).double()
+
+    def cost(x):
+        return (y - x @ A.T).square().sum(-1, True) / 2 + 0.01 * x.abs().sum(-1, True)
+
+    x, top = 0 * y, torch.linalg.matrix_norm(A, 2) ** 2
+    alpha, costs = top.expand(3000, 1), cost(x).expand(-1, 5)
+    for _ in range(8):
+        new = shrunk(x + (y - x @ A.T) @ A / alpha, 0.01 / alpha)
+        length, image = (v.square().sum(-1, True) for v in (new - x, (new - x) @ A.T))
+        taken = cost(new) <= costs.amax(-1, True) - 0.005 * alpha * length
+        x, costs = new.where(taken, x), torch.cat([costs[:, 1:], cost(new)], -1).where(taken, costs)
+        alpha = (image / length).nan_to_num(top).where(taken, 2 * alpha).clamp(max=top)
+    assert distance(tsb.SpaRSA(0.01, tol=0, max_iter=8)(y, A), x) < 1e-8
 
 
 @backends

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import torchsparse_bayes as tsb
-from tests.problems import distance, sparse
-from torchsparse_bayes.penalties import L1, Group, Hard, HardRidge
+from tests.problems import distance, shrunk, sparse
+from torchsparse_bayes.penalties import L1, Group, Hard, HardRidge, Penalty
 
 PAIRS = torch.arange(30) % 15
 RULES = {
@@ -106,6 +106,16 @@ def test_a_closed_gate_has_the_sigmoids_gradient_in_training_alone(grouped):
         -90 * gate * (1 - gate) * 6, rel=1e-4
     )
     assert torch.autograd.grad(net.eval()(y, torch.eye(1)).real.sum(), net.raw_threshold, allow_unused=True)[0] is None
+
+
+def test_a_net_learns_the_weight_of_a_penalty_that_has_no_lam():
+    class Plain(Penalty):
+        def prox(self, v, step=1.0):
+            return shrunk(v, step)
+
+    net, y = tsb.GIST(Plain()).unroll(1), torch.tensor([3.0, -1.2])
+    net.raw_threshold.data.fill_(0.4)
+    assert distance(net(y, torch.eye(2)), shrunk(y, net.layer_values()["threshold"])) < 1e-6
 
 
 def test_hard_ridge_nets_learn():

@@ -115,6 +115,9 @@ def test_mapmm(dtype):
         large = torch.sigmoid((math.log(0.2 / 0.8) + narrow - wide - values["bias"][k]) / values["temperature"][k])
         x = (1 - large) * z * 0.01 / (0.01 + level) + large * (0.3 + (z - 0.3) * 2.25 / (2.25 + level))
     assert distance(net(y, A), x) < 1e-8
+    assert torch.equal(net.solve(y, A).states, (large > 0.5).long())
+    exact = moved(solver, 3, init="exact")[0]
+    assert distance(exact.train()(y, A), exact.eval()(y, A)) < 1e-10  # its soft states only carry gradients
 
 
 @pytest.mark.parametrize("init", ["exact", "auto"])

@@ -6,7 +6,7 @@ import torch
 import torchsparse_bayes as tsb
 from tests.problems import Matrix, distance, sparse
 from torchsparse_bayes.priors import Gaussian, Laplace, PointMass
-from torchsparse_bayes.solvers.mapmm import linear, model
+from torchsparse_bayes.solvers.mapmm import linear, model, starts
 from torchsparse_bayes.states import Bernoulli, Categorical, Chain, Ising, Submodular, Tree
 
 N = 12
@@ -76,6 +76,7 @@ def test_the_objective_never_rises(loss, kind, prior):
     [
         *[("real", 9, kind) for kind in COMPONENTS],
         *[("real", 20, "normal"), ("complex", 9, "three"), ("complex", 20, "laplace"), ("logistic", 20, "normal")],
+        ("complex", 20, "normal"),
     ],
 )
 def test_no_nearby_x_is_better_and_gradients_are_right(loss, m, kind):
@@ -128,11 +129,29 @@ def test_structure_and_a_good_start_save_measurements():
     A = sparse(m=48, n=128)[1]
     y, parts = x @ A.T + 0.01 * torch.randn(6, 48), [Gaussian(0.0, 0.02), Gaussian(0.0, 10.0)]
     chain = Chain([[0.99, 0.01], [0.05, 0.95]], [0.9, 0.1])
-    starts = ("auto", "message", "continuation", "zero")
-    runs = {start: tsb.MAPMM(parts, chain, noise_std=0.01, start=start).solve(y, A) for start in starts}
+    names = ("auto", "message", "continuation", "zero")
+    runs = {start: tsb.MAPMM(parts, chain, noise_std=0.01, start=start).solve(y, A) for start in names}
     assert distance(runs["auto"].x, x) < 0.03 < 0.3 < distance(runs["zero"].x, x)
     assert distance(tsb.MAPMM(parts, Bernoulli(0.15), noise_std=0.01)(y, A), x) > 0.1
     assert torch.allclose(runs["auto"].objective, runs["message"].objective.minimum(runs["continuation"].objective))
+
+
+def test_the_message_start_follows_its_formulas_and_stops_when_settled(monkeypatch):
+    (y, A, _), seen, step = sparse((), m=40, n=60, k=5), [], starts._pass
+    monkeypatch.setattr(starts, "_pass", lambda *given: seen.append(step(*given)) or seen[-1])
+    tsb.MAPMM([Gaussian(0.0, 0.01), Gaussian(0.5, 1.5)], Bernoulli(0.1), noise_std=0.01, start="message")(y, A)
+    means, variances, probs = torch.tensor([[0, 0.5], [1e-4, 2.25], [0.9, 0.1]], dtype=torch.float64)[..., None]
+    x, r = torch.zeros(60).double(), y
+    for state in seen[:4]:
+        z, level = x + r @ A, r.square().mean()
+        weights = (probs.log() + torch.distributions.Normal(means, (variances + level).sqrt()).log_prob(z)).softmax(0)
+        own = (variances * z + level * means) / (variances + level)
+        mean = (weights * own).sum(0)
+        spread = (weights * (own**2 + variances * level / (variances + level))).sum(0) - mean**2
+        x, r = x.lerp(mean, 0.7), r.lerp(y - A @ mean + r * spread.sum() / (40 * level), 0.7)
+        assert distance(state.x[0], x) < 1e-9
+        assert torch.equal(state.states[0], weights.argmax(0))
+    assert 4 < len(seen) < 50
 
 
 @pytest.mark.parametrize("wide", [lambda mean: Laplace(1.0, mean=mean), lambda mean: Gaussian(mean, 1.5)])

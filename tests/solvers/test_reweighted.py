@@ -14,10 +14,12 @@ def test_paired_iaa_is_weighted_least_squares_on_each_pair():
     A, y = WAVES.to_dense(torch.float64), torch.randn(24, dtype=torch.float64)
     x = 2 * A.T @ y / 24
     for _ in range(3):
-        weights = torch.linalg.inv(A * (x.view(2, -1).square().mean(0).repeat(2)) @ A.T)
+        floor = 1e-8 * y.square().mean() * torch.eye(24).double()
+        weights = torch.linalg.inv(A * (x.view(2, -1).square().mean(0).repeat(2)) @ A.T + floor)
         pairs = [A[:, [k, k + 30]] for k in range(30)]
-        x = torch.stack([torch.linalg.solve(p.T @ weights @ p, p.T @ weights @ y) for p in pairs], -1).flatten()
-    assert distance(tsb.IAA(paired=True, tol=0, max_iter=3)(y, WAVES), x) < 1e-2
+        loaded = [p.T @ weights @ p + 1e-6 * (p.T @ weights @ p).trace() * torch.eye(2).double() for p in pairs]
+        x = torch.stack([S.inverse() @ p.T @ weights @ y for S, p in zip(loaded, pairs, strict=True)], -1).flatten()
+    assert distance(tsb.IAA(paired=True, tol=0, max_iter=3)(y, WAVES), x) < 1e-6
 
 
 def weighted_fit(A, y, variances, noise):

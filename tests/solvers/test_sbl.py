@@ -70,6 +70,32 @@ def test_the_evidence_of_the_relevance_vector_machine_never_falls(kind):
 
 
 @SOLVERS
+def test_the_complex_evidence_is_that_of_a_circular_normal(kind):
+    y, A, _ = sparse((), dtype=torch.complex128, noise=0.05)
+    fit = kind(noise_std=0.05).solve(y, A)
+    C = (A * prior_variances(fit)[0]) @ A.mH + 0.05**2 * torch.eye(20).double()
+    assert torch.allclose(fit.log_evidence, -(torch.pi * C).slogdet()[1] - (y.conj() @ C.inverse() @ y).real)
+
+
+def test_ems_measure_is_the_largest_change_of_a_variance():
+    (y, A, _), solver = sparse((), noise=0.1), tsb.EMSBL(BesselK(1, 0), tol=0)
+    for steps in (2, 6, 40):
+        fits = [solver.solve(y, A, max_iter=n) for n in (steps - 1, steps)]
+        (old, new), (before, noise) = map(prior_variances, fits), (fit.noise_std**2 for fit in fits)
+        change = max(((new - old).abs() / (new + noise)).max(), (before / noise - 1).abs())
+        assert torch.allclose(fits[1].measure, change**2)
+
+
+@pytest.mark.parametrize("backend", ["torch", "compiled"])
+def test_a_learned_noise_is_stationary_and_the_search_for_it_ends(backend):
+    y, A, _ = sparse((), 30, 10, noise=0.1)
+    fit = tsb.FastSBL(BesselK(1, 0), backend=backend, tol=1e-10, max_iter=200).solve(y, A)
+    noise = fit.noise_std.square().requires_grad_()
+    evidence = MultivariateNormal(0 * y, (A * prior_variances(fit)[0]) @ A.T + noise * torch.eye(30)).log_prob(y)
+    assert abs(torch.autograd.grad(evidence, noise)[0] * noise) < 1e-3
+
+
+@SOLVERS
 @pytest.mark.parametrize(("m", "n"), [(20, 30), (30, 10)])
 def test_extras_match_the_gaussian_formulas(kind, m, n):
     y, A, _ = sparse((), m, n, noise=0.05)

@@ -32,6 +32,12 @@ def test_products_give_the_answer_of_the_matrix(dtype, options):
     assert fit.support.shape == exact.support.shape
 
 
+def test_a_prior_acts_as_it_does_with_the_matrix():
+    y, A, _ = sparse((2,), 100, 60, 8, noise=0.3)
+    solver = tsb.EMSBL(tsb.priors.BesselK(0.8, 0), noise_std=0.3, update="fixed_point", max_iter=300)
+    assert distance(solver(y, Matrix(A)), solver(y, A)) < 0.09
+
+
 def test_each_problem_stands_alone_and_has_no_units():
     y, A, x = sparse((3,), 60, 100, 4, noise=1e-3)
     found = tsb.EMSBL()(y * torch.tensor([[1e-6], [0], [1e6]], dtype=y.dtype), Matrix(A))
