@@ -57,7 +57,7 @@ def test_each_problem_gets_its_own_lam_and_one_warning_covers_all():
     both = tsb.cross_validate(tsb.Lasso(None), y, A, lams)
     assert both.lam.tolist() == [float(tsb.cross_validate(tsb.Lasso(None), row, A, lams).lam) for row in y]
     assert both.lam[1] > 10 * both.lam[0]
-    with pytest.warns(tsb.ConvergenceWarning, match="fits fell short") as caught:
+    with pytest.warns(tsb.ConvergenceWarning, match="fits did not converge") as caught:
         tsb.path(tsb.Lasso(None), y, A, lams, max_iter=1)
     assert len(caught) == 1
     with pytest.raises(TypeError, match="with a lam"):

@@ -112,8 +112,8 @@ def cross_validate(
     A fold's training rows are weighted up to the total of all rows, so that a ``lam`` means the same in each fit.
 
     Args:
-        folds: A number of runs of consecutive rows, as scikit-learn's ``KFold`` makes; shuffle sorted rows first. Or
-            pairs of training and test indices, or a splitter of scikit-learn's.
+        folds: The number of folds, each a block of consecutive rows as in scikit-learn's ``KFold``; shuffle sorted rows
+            first. It may also be pairs of training and test indices, or a scikit-learn splitter.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> A = torch.randn(60, 20, generator=torch.Generator().manual_seed(0))
@@ -249,4 +249,4 @@ def _bar(total: int, name: str, shown: bool) -> Any:
 def _warn_once(solver: Solver, status: Tensor) -> None:
     if short := int((status > Status.COMPLETED).sum()):
         name = type(solver).__name__
-        warn(f"{name}: {short} of {status.numel()} fits fell short; raise max_iter or tol, or the least lam.")
+        warn(f"{name}: {short} of {status.numel()} fits did not converge; raise max_iter, tol or the smallest lam.")

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .checks import tracing
+
 REMEDY = 'Pass gradient="backprop" and backend="torch", with a modest max_iter, or use an unrolled net.'
 
 
@@ -56,8 +58,7 @@ class _Linearised(torch.autograd.Function):
 
 def linearised(value: Tensor) -> Tensor:
     """Mark a value whose graph is right to first order only."""
-    plain = not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
-    return _Linearised.apply(value) if value.requires_grad and plain and not in_forward_mode() else value
+    return _Linearised.apply(value) if value.requires_grad and not tracing() and not in_forward_mode() else value
 
 
 def in_forward_mode() -> bool:

@@ -14,9 +14,9 @@ def register(kind: Any = None, /, *, name: str | None = None, trusted: bool = Fa
 
     Args:
         name: What files call it. The default is its module and name, so give one if the class may move.
-        trusted: A promise that it is tested, and that it keeps each value that differs by problem, or that can
-            change, in a declared hyperparameter. Finished problems are then dropped from a batch, and an operator is
-            not tried before each solve and keeps what is derived from it between calls.
+        trusted: Set this if the class is tested, and stores with ``declare`` every value that can change or that
+            differs by problem. Finished problems can then leave a batch early. An operator then keeps its
+            factorisations between calls, and its adjoint is no longer checked before each solve.
 
     >>> import tempfile, torchsparse_bayes as tsb
     >>> @tsb.register

@@ -1,4 +1,4 @@
-"""Two loops over real vectors, written in LLVM's portable vector instructions. ``_vectors`` is their only user.
+"""Two loops over real vectors, written in LLVM's portable vector instructions. ``vectors`` is their only user.
 
 The compiler's own version of such a loop checks for overlap, and ends in two more loops for the remainder. On the
 short vectors of a working set that costs more than the arithmetic, and it is slow to compile. These take whole

@@ -103,7 +103,7 @@ class Algorithm(Part):
         raise NotImplementedError(f"{type(self).__name__} must define step(problem, state, layer).")
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
-        """Return how far each problem is from done, free of units: ``[...]`` or ``[..., 1]``."""
+        """Return how far each problem is from convergence, without units: ``[...]`` or ``[..., 1]``."""
         raise NotImplementedError(f"{type(self).__name__} must define measure(problem, state, previous).")
 
     def check(self, problem: Problem) -> None:
@@ -120,7 +120,7 @@ class Algorithm(Part):
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         """Optional: return what a net can learn, by the names that ``step`` reads from its layer."""
         raise NotImplementedError(
-            f"{type(self).__name__} does not unroll, as it defines no knobs; "
+            f"{type(self).__name__} does not unroll, as it defines no knobs(plan) to train;  "
             f"the nearest solver that does is {self.nearest_unrolled}."
         )
 

@@ -143,7 +143,7 @@ def _run_fixed(solver: Algorithm, problem: Problem, brief: bool) -> tuple[Run, b
         for name in getattr(part, "without_gradient", ()):
             if getattr(getattr(part, name), "requires_grad", False):
                 raise ValueError(
-                    f"{name} requires a gradient, but {type(part).__name__} only jumps as {name} changes, so there is "
+                    f"{name} requires a gradient, but {type(part).__name__} is piecewise constant in it, so there is "
                     "none. Detach it, or train solver.unroll(n_layers), which uses a surrogate."
                 )
     if solver.gradient == "backprop" or (

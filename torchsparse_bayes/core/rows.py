@@ -139,11 +139,14 @@ def _for_a_count(
             A, weights = around(matrix), _take(weights, index)
         elif getattr(solver, "noise_std", 0) is None and (whole or not weights.all()):
             raise ValueError(
-                f"{name} counts the rows to estimate the noise, but sample_weight leaves these problems unequal "
+                f"{name} counts the rows to estimate the noise, but sample_weight gives these problems different  "
                 "numbers of them. Solve each by itself, or give noise_std."
             )
     if not solver.gaussian_loss:
-        raise ValueError(f"{name}'s loss is not a sum of squares, so sample_weight must be whole numbers of one total.")
+        raise ValueError(
+            f"{name}'s loss is not a sum of squares, so sample_weight must hold whole numbers, with the same "
+            "sum for every problem."
+        )
     return y, A, weights
 
 

@@ -86,7 +86,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     except _RefusalError:
         raise
     except RecursionError as error:
-        raise ValueError(f"{path} nests its description more than {_DEEPEST} deep, so it is not sound.") from error
+        raise ValueError(
+            f"{path} nests its description more than {_DEEPEST} deep, so tsb.save did not write it."
+        ) from error
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} does not describe a module that this release can build: {cause}") from error

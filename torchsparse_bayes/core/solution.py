@@ -34,7 +34,7 @@ _ADVICE = {
     Status.MAX_ITER: "reached max_iter={max_iter} before tol={tol:.2g}; raise max_iter or tol",
     Status.STALLED: "cannot be brought to tol={tol:.2g} in {dtype}; raise tol or use double precision",
     Status.NOT_MIXED: "have chains that did not mix; raise n_samples and burn_in",
-    Status.TARGET_MISSED: "missed the target; ask for a milder one",
+    Status.TARGET_MISSED: "cannot reach the radius, SNR or PAPR that was asked for; relax it",
     Status.DIVERGED: "diverged; use smaller steps or blocks",
     Status.NONFINITE: "hold NaN or inf; check those rows of the input",
 }
@@ -87,12 +87,14 @@ class Extras(dict[str, Any]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """The answer to a batch of problems, and how it was reached. A family's extras are attributes too.
+    """The answer to a batch of problems, and how it was reached.
+
+    A solver's further results, which its docstring lists as extras, are attributes too.
 
     Attributes:
         x: ``[..., N]``.
         status: ``[...]``, a :class:`Status` per problem.
-        n_iter: ``[...]``, the steps of the run that gave x.
+        n_iter: ``[...]``, the number of steps in the run that gave x.
         total_iter: ``[...]``, the steps of all stages, such as starts and restarts.
         measure: ``[...]``, the final value that is compared with ``tol``.
         objective: ``[...]``, or None if the solver has none.
@@ -150,7 +152,10 @@ def warn_if_short(name: str, status: Tensor, differentiated: bool, **settings: A
             f"{count} of {status.numel()} problems ({code.name}) {_ADVICE[code].format(**settings)}"
             for code, count in short.items()
         )
-        warn(f"{name}: {text}." + (" Their gradients assume convergence, so they are off." if differentiated else ""))
+        warn(
+            f"{name}: {text}."
+            + (" Their gradients assume convergence, so they are inaccurate." if differentiated else "")
+        )
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

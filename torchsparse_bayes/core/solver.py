@@ -26,11 +26,11 @@ class Solver(Algorithm):
 
     Args:
         max_iter: The most steps to take. None means the solver's default.
-        tol: Each problem stops when its measure, which has no units, is at most this. None suits the dtype.
-            Zero runs exactly ``max_iter`` plain steps.
+        tol: A problem stops when its measure, a number without units that each solver defines, is at most this. None
+            picks a default for the dtype. Zero runs exactly ``max_iter`` steps, with no restarts.
         validate: Whether to refuse NaN, inf and values out of range. If false, such a problem ends ``NONFINITE``.
-        backend: "torch", "compiled" (a CPU kernel), "triton", or "auto", the kernel where there is one. Calls that
-            record or backpropagate through their steps run on torch.
+        backend: "torch", "compiled" (a CPU kernel), "triton", or "auto", the kernel where there is one. A call that
+            records its steps, or backpropagates through them, runs on torch.
         gradient: "implicit" differentiates at the solution and "backprop" through the steps. "auto" is backprop for
             ``tol=0`` and implicit otherwise.
 
@@ -75,7 +75,7 @@ class Solver(Algorithm):
             progress: Whether to show a progress bar.
             generator: The source of any random numbers.
             sample_weight: ``[..., M]``. A row of weight k counts as k copies of it.
-            **overrides: Options and hyperparameters for this call alone, those of the prior or penalty included.
+            **overrides: Options and hyperparameters for this call only, including those of the prior or penalty.
         """
         records = {"history": history, "iterates": iterates, "progress": progress}
         return call(
@@ -99,10 +99,11 @@ class Solver(Algorithm):
             learn: Any of "threshold", "step", "prior", "prior_per_coefficient", "coupling" and "matrices" that the
                 solver has, or the group of any other of its knobs.
             tied: Whether the layers share their parameters.
-            init: "exact" starts as ``n_layers`` steps of this solver; "auto" as the form that trains best.
+            init: With "exact", the untrained net equals ``n_layers`` steps of this solver. "auto" may change them to a
+                form that trains better.
             A: Gives the sizes that "matrices" and "prior_per_coefficient" need. It is not kept.
             signal_shape: The signal's length or shape, for "prior_per_coefficient" and "coupling".
-            checkpoint: Whether the backward pass recomputes each layer, so that only the states between are stored.
+            checkpoint: Whether the backward pass recomputes each layer, which saves memory.
         """
         plan = make_plan(n_layers, learn, tied, init, A, signal_shape, checkpoint)
         # Constants replace the hyperparameters, since only the net's multipliers are sure to stay in range.

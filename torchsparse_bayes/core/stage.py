@@ -23,8 +23,8 @@ class Stage:
         x0: Its warm start. None keeps the call's; in a list of stages, it is the answer of the stage before.
         state: The state to go on from, in place of ``start``.
         rows: A mask of the batch's shape, if only some problems need it. The others' results mean nothing.
-        trial: Whether it only prepares another stage. It then keeps no history, and in a net or with ``tol=0`` it
-            takes ``max_iter`` steps of the fixed solver. In a list of stages, all but the last are trials.
+        trial: Whether it only prepares the start of another stage. It then keeps no history, and in a net or with
+            ``tol=0`` it takes ``max_iter`` steps of the fixed solver. In a list of stages, all but the last are trials.
         double: Whether it runs in double precision. Its results are rounded to the call's.
         solver: Another solver, to run with all its own stages.
         step: A function ``(solver, problem, state, layer)`` to iterate in place of the solver's step.

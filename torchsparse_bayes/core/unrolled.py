@@ -111,11 +111,11 @@ class Unrolled(Part):
         return Bound(self, A)
 
     def layer_values(self) -> dict[str, Tensor]:
-        """Return each knob's values, one row per layer that uses it, or a single row if the layers share it.
+        """Return each learnable value by name: one row per layer, or a single row if the layers share it.
 
-        They act on the solver's own values, which training leaves as they were. Most are multipliers. A prior's, such
-        as ``prior_prob``, are offsets: of a probability's log odds, of the logarithm of a positive value, or of a mean
-        in units of the prior's deviation.
+        They act on the solver's own values, which training leaves as they were. Most are multipliers. Those of a prior,
+        such as ``prior_prob``, are added to a probability's log odds, to the logarithm of a positive value, or to a
+        mean in units of the prior's standard deviation.
         """
         return {name: self.knob_values(name, knob).detach() for name, knob in self.knobs.items()}
 

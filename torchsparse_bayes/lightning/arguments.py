@@ -10,6 +10,7 @@ import yaml
 
 from ..base.extras import HOW, available
 from .data.files import locate
+from .resuming import find_checkpoint
 
 CONFIG = ("-c", "--config")
 _RECIPES = Path(__file__).parent / "recipes"
@@ -26,7 +27,7 @@ Examples:
                                                          your measurements, with no true x
   tsb-train --config synthetic --model.solver Lasso --model.solver.lam 0.05
                                                          another solver
-  tsb-train --resume runs/patches/version_0              go on with a run that was stopped
+  tsb-train --resume runs/patches/version_0              continue a run that was stopped
 
 Train an unrolled solver, compare it with tuned classical solvers, and write the net and a report under runs/.
 
@@ -46,7 +47,7 @@ Net:
   --model.n_layers K      the depth
   --model.learn LIST      such as [threshold,step,prior]
   --model.loss NAME       supervised, all_layers, psnr, held_out, objective or peak
-  --model.lr RATE         the first learning rate
+  --model.lr RATE         the initial learning rate
   --rivals LIST           other nets to train for the report; [] for none
 
 Run:
@@ -64,15 +65,6 @@ def value_of(arguments: list[str], *flags: str) -> str | None:
         flag, equals, value = argument.partition("=")
         found = (value if equals else following) if flag in flags else found
     return found
-
-
-def find_checkpoint(resume: str) -> Path:
-    """The checkpoint that ``--resume`` names, or the newest in its folder."""
-    path = Path(resume).resolve()
-    found = [path] if path.is_file() else sorted(path.rglob("*.ckpt"), key=lambda file: file.stat().st_mtime)
-    if not found:
-        raise FileNotFoundError(f"--resume found no checkpoint in {resume}; a run writes its first when an epoch ends.")
-    return found[-1]
 
 
 def complete(arguments: list[str]) -> tuple[list[str], list[Path]]:

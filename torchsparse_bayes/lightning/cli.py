@@ -16,10 +16,11 @@ from ..base.extras import HOW, available
 from ..base.part import trusted
 from ..core.bound import Synthesised
 from ..core.saving import save
-from .arguments import HELP, anchor_paths, complete, find_checkpoint, value_of
+from .arguments import HELP, anchor_paths, complete, value_of
 from .data.base import InverseData
 from .recipe import Recipe, Rival
 from .report import compare
+from .resuming import check_fits, find_checkpoint
 from .rivals import baselines
 
 _USAGE = "%(prog)s [--config RECIPE] [--resume RUN] [--data.KEY VALUE] [--model.KEY VALUE] [--trainer.KEY VALUE]"
@@ -68,43 +69,13 @@ class _Command(LightningCLI):
         anchor_paths(self.config.get("data.init_args") or {}, self.folders)
 
 
-def _check_fits(checkpoint: Path, model: Recipe, data: InverseData) -> None:
-    try:
-        content = torch.load(checkpoint, map_location="cpu", weights_only=True)
-        saved = content["state_dict"]
-    except Exception as error:  # a damaged file fails in many ways
-        raise ValueError(f"{checkpoint} is cut short, damaged or not a checkpoint; resume from another.") from error
-    changed = [
-        name
-        for name, digest in content.get(type(data).__qualname__, {}).get("digests", {}).items()
-        if data.digests.get(name) != digest
-    ]
-    # Older checkpoints have no digests, but they hold A itself.
-    pairs = [(value, saved[key]) for key, value in model.named_buffers() if key.startswith("layer.A.") and key in saved]
-    if any(
-        a.shape == b.shape and not torch.allclose(a, b.to(a.dtype), 1e-3, 1e-4 * float(a.abs().max()))
-        for a, b in pairs
-        if a.dtype != torch.bool
-    ):
-        changed.append("A")
-    if changed:
-        source = data.files.get(changed[0], "the data's settings")
-        raise ValueError(
-            f"{changed[0]}, from {source}, has changed since {checkpoint}; restore it, or start a new run."
-        )
-    ours, theirs = ({key: value.shape for key, value in state.items()} for state in (model.state_dict(), saved))
-    if ours != theirs:
-        differing = sorted({key for key, _ in ours.items() ^ theirs.items()})
-        raise ValueError(f"{checkpoint} is from another recipe: it differs in {differing}. Use the run's config.yaml.")
-
-
 def _run(arguments: list[str]) -> None:
     command = _Command(arguments)
     trainer, model, data = command.trainer, command.model, command.datamodule
     rivals = [(rival.recipe(data, model), rival.steps) for rival in command.config_init["rivals"]]
     checkpoint = find_checkpoint(resume) if (resume := value_of(arguments, "--resume")) else None
     if checkpoint is not None:
-        _check_fits(checkpoint, model, data)
+        check_fits(checkpoint, model, data)
     trainer.fit(model, datamodule=data, ckpt_path=checkpoint)
     folder, device = Path(trainer.log_dir or trainer.default_root_dir), trainer.strategy.root_device
     if not trainer.is_global_zero:

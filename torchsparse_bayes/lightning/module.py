@@ -12,8 +12,8 @@ from ..base.checks import check_choice, check_count, require
 from ..base.tensors import abs2
 from ..core import Layer
 from ..core.bound import Bound
-from ..operators import Dense, Operator
-from ..operators.base import around
+from ..operators import Operator
+from ..operators.base import around, as_operator
 from ..operators.views import dtype_and_device
 from ..solvers.ccm.ccm import CCM
 from .data.base import stream
@@ -32,9 +32,8 @@ def _log(error: Tensor) -> Tensor:
 class UnrolledModule(LightningModule):
     """Train ``net`` by Adam with a cosine decay and gradients clipped at norm 1.
 
-    A batch is ``(y [B, M], x [B, N])``, or y alone where there is no ground truth; ``(y, x, A)`` brings its
-    own operator. A loss or gradient that is not
-    finite raises ``FloatingPointError`` before it reaches the weights.
+    A batch is ``(y [B, M], x [B, N])``, or y alone where there is no ground truth, or ``(y, x, A)`` with its own
+    operator. A loss or gradient that is not finite raises ``FloatingPointError`` before it reaches the weights.
 
     Args:
         net: What ``solver.unroll`` returned, or a learned baseline such as ``ALISTA``.
@@ -44,12 +43,12 @@ class UnrolledModule(LightningModule):
             or give a function of the estimate and x. The others need no x. "objective" is the solver's
             own. "held_out" hides random rows from the net, and scores its prediction of them. "peak" is the peak in dB
             once ``A x = y`` is restored, for an A with orthonormal rows.
-        lr: The first learning rate.
+        lr: The initial learning rate.
         schedule: "layer_by_layer" takes the loss at a depth that grows evenly from one layer to all of them over the
             first half of the steps.
         held_out: The share of the rows that the loss of that name hides.
-        fit_prior: Whether the loss also has the likelihood of x under the prior that the net learns. The error alone
-            barely moves a wrong prior, since the layers' thresholds make up for most of it.
+        fit_prior: Whether the loss also has the likelihood of x under the prior that the net learns. Without it a wrong
+            prior hardly changes, because the layers' thresholds compensate for it.
         warm_up: Steps over which the rate first rises to ``lr``.
 
     >>> import lightning, torchsparse_bayes as tsb
@@ -102,7 +101,7 @@ class UnrolledModule(LightningModule):
             raise ValueError("fit_prior needs a solver that was given a prior with log_prob.")
         if self.loss == "objective" and isinstance(getattr(inner, "solver", None), CCM):
             raise ValueError(
-                "CCM's objective moves with the noise level that its net learns, so the net could lower it without "
+                "CCM's objective depends on the noise level that its net learns, so the net could lower it without "
                 "a better x; use loss='held_out'."
             )
 
@@ -295,7 +294,7 @@ def check_same_map(net: Bound, A: Any) -> None:
     """Refuse an A other than the one that ``net`` is bound to."""
     if A is None or A is net.A:
         return
-    own, other = (value if isinstance(value, Operator) else Dense(value) for value in (net.A, A))
+    own, other = (as_operator(value, "A") for value in (net.A, A))
     same = own.shape == other.shape
     if same:
         probe = torch.randn(own.shape[-1], generator=stream(0, "rows"))

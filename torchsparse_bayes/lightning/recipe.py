@@ -36,7 +36,7 @@ class Recipe(UnrolledModule):
         n_layers: The depth of the net.
         learn: What the layers learn; see ``Solver.unroll``.
         loss: What training minimises: supervised, all_layers, objective, psnr, held_out or peak.
-        lr: The first learning rate.
+        lr: The initial learning rate.
         schedule: Whether the depth of the loss grows during the first half of the steps.
         held_out: The share of the rows that the loss of that name hides.
         fit_prior: Whether the loss also has the likelihood of x under the learned prior.
@@ -105,7 +105,7 @@ class Rival:
         n_layers: The depth of the net. None takes the model's.
         learn: What the layers learn.
         loss: What training minimises. None takes the model's.
-        lr: The first learning rate.
+        lr: The initial learning rate.
         steps: How many steps it trains for. None takes the model's.
     """
 

@@ -31,8 +31,9 @@ class Operator(Viewed):
 
     ``shape`` is ``(M, N)``, or ``(*batch, M, N)`` for one map per problem. ``forward`` takes ``[..., N]`` to
     ``[..., M]`` and ``adjoint`` takes it back. During a solve, the operator's floating-point tensors have the
-    problem's dtype. Set ``is_complex`` if it makes complex values without holding any. A solve tries it first, and
-    warns of a wrong adjoint or of mixed problems; ``validate=False`` skips that.
+    problem's dtype. Set ``is_complex`` if it makes complex values without holding any. Each solve first applies it to a
+    test signal, and warns if the adjoint is wrong or if it mixes the problems of a batch; ``validate=False`` skips
+    that.
 
     The other methods are derived from those two; override any that your operator's structure makes cheaper. Setting
     ``orthonormal_rows`` (A A^H = I) or ``orthonormal_columns`` (A^H A = I) makes the norm and the ridge solve exact.
@@ -337,7 +338,7 @@ def check_size(A: Operator, user: str, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_ENTRIES:
         raise ValueError(
             f"{user} needs A as a matrix, but this {type(A).__name__} has shape {list(A.shape)}, too large "
-            "to build. Use a solver that only applies A: EMSBL or VAMP, which are Bayesian too; Lasso, "
+            "to build. Use a solver that needs only products: EMSBL or VAMP, which are Bayesian; Lasso,  "
             "ProximalGradient, ADMM or OMP; or for an image, PatchSBL or TotalVariation."
         )
 

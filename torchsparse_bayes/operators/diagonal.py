@@ -16,7 +16,8 @@ from .views import ability, cached, is_lasting
 class Diagonal(Operator):
     """Multiply by ``entries`` ``[..., N]``, real or complex: signs, weights or a coil's map, flattened by rows.
 
-    Constant entries of modulus one are noticed, and a product with them keeps its other factor's exact ridge solve.
+    If the entries are constant and of modulus one, a product with this operator keeps the other factor's exact ridge
+    solve.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.operators.Diagonal(torch.tensor([1.0, -2.0]))(torch.tensor([3.0, 4.0]))

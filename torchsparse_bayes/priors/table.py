@@ -11,11 +11,12 @@ from .base import Prior, moments_of
 
 
 class LookupTable(Prior):
-    """A real ``prior`` whose posterior at one noise level is interpolated in a table, to spare a costly formula.
+    """A real ``prior`` whose posterior at one noise level is interpolated in a table, to avoid a costly formula.
 
-    The table covers ``|t| <= limit`` at ``noise_std``, the noise on a coefficient (the measurements' over the
-    column's norm). Anywhere else the prior itself answers. The posterior mean has a jump that narrows as the square
-    of the noise level, so low noise needs many points. The prior's hyperparameters must be constants, one for all.
+    The table covers ``|t| <= limit`` at ``noise_std``, the noise on a coefficient (that of the measurements divided by
+    the column's norm). Elsewhere the prior itself is evaluated. The posterior mean has a jump that narrows as the
+    square of the noise level, so low noise needs many points. The prior's hyperparameters must be constants, one for
+    all.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> table = tsb.priors.LookupTable(tsb.priors.BernoulliUniform(0.2, 3.0, 6.0), 1.0, limit=10.0)

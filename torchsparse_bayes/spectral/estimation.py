@@ -60,17 +60,17 @@ def estimate(
         y: Values ``[..., N]``. A sample whose time or value is NaN or masked is left out. The lines of a complex
             series are ``amplitude exp(j (2 pi frequency t + phase))``, with frequencies of either sign.
         dy: Each sample's standard error; it broadcasts with y. Only ratios matter, and NaN leaves a sample out.
-        groups: A label for each sample, such as its instrument. Each label has its own offset, and ``predict`` uses
-            that of the commonest.
+        groups: A label for each sample, such as its instrument. Each label has its own offset, and ``predict`` uses the
+            offset of the most common label.
         known: Frequencies that are always fitted and listed, exactly as given, however weak or close.
-        harmonics: A found line may bring its multiples up to this one. Each significant multiple is listed, even
+        harmonics: The highest harmonic that is fitted with each line. Each significant harmonic is listed, even
             above ``fmax``.
         noise: "white", "red" (white plus a part whose correlation decays with time), or whichever fits better.
         false_alarm: The chance that noise alone gives any line.
         frequencies: The grid ``[D]`` to search. By default it runs from ``fmin`` in steps of ``0.2 / span``.
         method: "auto" adds lines one at a time, and starts again from GIST's screening. "gist" (the paper's whole
-            pipeline), "iaa", "slim", "cg-slim", "spice", "lzaf", "bp" (basis pursuit) and "periodogram" give that
-            second start instead. "auto" means "gist" without ``polish``, or if one of GIST's options is set.
+            pipeline), "iaa", "slim", "cg-slim", "spice", "lzaf", "bp" (basis pursuit) and "periodogram" replace that
+            screening. "auto" means "gist" without ``polish``, or if one of GIST's options is set.
         polish: Whether to move lines off the grid, search for more, and keep only the significant ones. It merges
             lines closer than ``0.5 / span``. False gives the published method, in white noise unless ``noise="red"``.
         detrend: The degree of the polynomial that is fitted with the lines. The mean always is.

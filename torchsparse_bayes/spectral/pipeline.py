@@ -60,7 +60,7 @@ class Pipeline:
             names = ", ".join(f"{frequency:.6g}" for frequency in self.hidden[:_NAMED])
             names += f" and {len(self.hidden) - _NAMED} more" * (len(self.hidden) > _NAMED)
             warn(
-                f"There are lines outside the band that you set, at {names}. They were fitted, so that they leak "
+                f"There are lines outside the band that you set, at {names}. They were fitted, so they leak  "
                 "nothing into it, but are neither listed nor predicted; widen the band to see them.",
                 UserWarning,
             )

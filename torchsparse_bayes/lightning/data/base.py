@@ -36,7 +36,7 @@ def stream(seed: int, name: str, index: int = 0) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-def as_operator(A: Any) -> Operator:
+def read_operator(A: Any) -> Operator:
     """Take an operator, a matrix, or the name of a file that holds a matrix."""
     A = as_map(read_matrix(A, "A"), "A")
     A = A if isinstance(A, Operator) else Dense(promoted(A))
@@ -105,7 +105,7 @@ class InverseData(LightningDataModule):
         require(noise_std is None or snr_db is None, "snr_db", snr_db, "None when noise_std is given")
         require(noise_std is None or noise_std >= 0, "noise_std", noise_std, "zero or positive")
         require(snr_db is None or snr_db > -math.inf, "snr_db", snr_db, "a number")
-        self.A: Operator = as_operator(A)
+        self.A: Operator = read_operator(A)
         self.files: dict[str, Any] = {}  # where A, x and y came from, and a digest of each
         self.digests: dict[str, str] = {}
         self.note_source("A", A)

@@ -16,7 +16,7 @@ from ...base.tensors import abs2, energy, nonzero
 from ...operators import Operator
 from ...operators.structure import signal_shape_of
 from ..trial import Trial, truth_trial
-from .base import InverseData, Split, as_operator, stream
+from .base import InverseData, Split, read_operator, stream
 from .pictures import middle, read_folder
 from .scenes import TEST, TRAINING, bundled, dead_leaves
 from .tasks import BLOCK, TASKS, Shape
@@ -41,7 +41,7 @@ class ImageData(InverseData):
             a circular Gaussian of 1.6 pixels; "inpaint", 30% of the pixels; "blocks", one matrix of 272 rows on each
             33 x 33 block, without noise. Or a function from ``(height, width)`` to an operator or a matrix.
         crop: The side of a training crop. "blocks" rounds it to whole blocks, and pads pictures with zeros.
-        synthetic: The share of the crops that come from drawn pictures of discs and bars.
+        synthetic: The share of the crops that come from synthetic pictures of discs and bars.
         n_batches: Batches in an epoch.
 
     >>> import torchsparse_bayes as tsb
@@ -101,7 +101,7 @@ class ImageData(InverseData):
         else:
             with torch.random.fork_rng(devices=[]):  # a function that draws its operator then follows the data's seed
                 torch.default_generator.manual_seed(seed)
-                A = as_operator(self.task(shape))
+                A = read_operator(self.task(shape))
         if A.shape[-1] != shape[0] * shape[1]:
             raise ValueError(f"task gave an operator of shape {list(A.shape)} for images of shape {list(shape)}.")
         if signal_shape_of(A) != shape:

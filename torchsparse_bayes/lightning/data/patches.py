@@ -10,8 +10,8 @@ from ...base.extras import need
 from ...operators import SubsampledDCT
 from .base import InverseData, Split, stream
 from .pictures import middle, read_folder
+from .scenes import TRAINING
 
-_TRAINING = ("astronaut", "coffee", "rocket", "brick", "grass", "coins")
 _TEST = ("camera", "chelsea")
 _VALIDATION_SIZE = 512
 _TEST_SIZE = 2048  # the most test patches from a folder; larger pictures give their middles
@@ -58,7 +58,7 @@ class PatchData(InverseData):
         self.patch_size, self._transform = patch_size, transform
         self.shape_of_signal = (patch_size, patch_size)
         if folder is None:
-            self._training, self._test = ([_grey(name) for name in names] for names in (_TRAINING, _TEST))
+            self._training, self._test = ([_grey(name) for name in names] for names in (TRAINING, _TEST))
             self._validation = self._training
         else:
             self._split(read_folder(folder, patch_size))

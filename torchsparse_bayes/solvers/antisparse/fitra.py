@@ -35,10 +35,9 @@ class FITRA(Accelerated):
     """Minimise ``|y - A x|^2 / 2 + lam max|x|`` by FISTA (Studer and Larsson, 2013). The paper's beta is ``2 lam``.
 
     Give exactly one of the three arguments, each a number or ``[..., 1]``. y is ``[..., M]`` and x ``[..., N]``, real
-    or complex; A may be matrix-free. The measure is the duality gap over ``|y|^2 / 2``; given ``lam``, over 100 times
-    the objective if that is less. Extra: ``lam`` ``[...]``.
-    Given ``lam`` it unrolls, and learns thresholds, steps and momenta: train it on the peak, since a loss on the PAPR
-    learns to add power.
+    or complex; A may be matrix-free. The measure is the duality gap divided by ``|y|^2 / 2``, or, given ``lam``, by 100
+    times the objective if that is smaller. Extra: ``lam`` ``[...]``. Given ``lam`` it unrolls, and learns thresholds,
+    steps and momenta: train it on the peak, because a net trained on the PAPR learns to add power instead.
 
     Args:
         lam: The weight of the peak. From ``|A^H y|_1`` up, x is zero. A sampler's ``fitra_lam`` suggests one.

@@ -75,10 +75,11 @@ class Chains(State):
 class Sampler(Solver):
     """Draw from the posterior of a real x ``[..., N]`` given y ``[..., M]``; the answer is the draws' mean.
 
-    Each step draws the noise variance, the prior's rate, and x. The measure is the largest split R-hat less one, and
+    Each step draws the noise variance, the prior's rate, and x. The measure is the largest split R-hat minus one, and
     above ``tol`` the status is ``NOT_MIXED``. There is no gradient. Extras: ``samples`` ``[..., chain, draw, N]``,
     ``x_map`` (the most probable draw), ``rhat`` and ``ess`` ``[..., N]``, ``acceptance`` ``[..., chain]``, the
-    posterior's ``noise_std`` and ``rate`` ``[...]``, and ``fitra_lam`` ``[..., 1]``, the weight that they imply.
+    posterior's ``noise_std`` and ``rate`` ``[...]``, and ``fitra_lam`` ``[..., 1]``, the weight for FITRA that they
+    imply.
 
     Args:
         noise_std: The noise level, a number or ``[..., 1]``. None puts it ``snr_db`` below y.

@@ -38,25 +38,27 @@ from .sweep import Sweep, Views, sweep
 
 
 class CCM(Linear, Solver):
-    """Approximate the posterior mean by cyclic coordinate minimisation: each coefficient in turn takes its own.
+    """Approximate the posterior mean by cyclic coordinate minimisation, one coefficient at a time.
 
-    It descends ``H = |y - A x|^2 / 2 + sum |a_i|^2 prior.mmse_penalty(x_i, noise_std / |a_i|)``. The answer is the
+    It lowers ``H = |y - A x|^2 / 2 + sum |a_i|^2 prior.mmse_penalty(x_i, noise_std / |a_i|)``. The answer is the
     mean-field approximation: exact for orthogonal columns and for a Gaussian prior, and otherwise a stationary point.
-    y is ``[..., M]`` and x ``[..., N]``; complex if the prior allows. The measure is a sweep's move on unit columns,
-    over ``|y|``.
+    y is ``[..., M]`` and x ``[..., N]``; complex if the prior allows. The measure is the change of x in one sweep,
+    weighted by the columns' norms and divided by ``|y|``.
 
     Extras: ``noise_std`` ``[...]``; ``prior``, if it was learned; and ``variance`` ``[..., N]``, the expected squared
-    error, which is computed when first read and costs more than the solve. A net's is the mean field's, and too small.
+    error, which is computed when first read and costs more than the solve. A net returns the mean-field variance, which
+    is too small.
 
     Args:
         prior: None learns a Bernoulli-Gaussian prior for each problem by EM.
         noise_std: A number or ``[..., 1]``. None learns it by EM.
-        start: Used when there is no ``x0``. "auto" begins with "adaptive", and restarts the problems whose residual
-            shows them stuck. "adaptive" and "annealed" sweep from zero while the noise level falls: with the
-            residual, or geometrically over ``anneal_steps`` sweeps. "lasso", "lmmse", "vamp" and "sbl" begin at
-            those estimates. "zero" sticks when the noise is low. With ``tol=0``, "auto" is "adaptive", and the sweeps
-            of a falling level are among the counted ones.
-        block_size: How many coefficients move at once. None means 1, the exact algorithm, which alone has a kernel.
+        start: Used when there is no ``x0``. "auto" begins with "adaptive", and restarts any problem that may be stuck.
+            "adaptive" and "annealed" sweep from zero while the assumed noise level falls, following the residual or
+            geometrically over ``anneal_steps`` sweeps. "lasso", "lmmse", "vamp" and "sbl" begin at those estimates.
+            "zero" gets stuck when the noise is low. With ``tol=0``, "auto" is "adaptive", and its sweeps count towards
+            ``max_iter``.
+        block_size: How many coefficients move at once. None means 1, the exact algorithm, which is the only form with a
+            kernel.
 
     ``unroll`` with ``init="auto"`` sweeps interleaved blocks of about N / 10 at a noise level that follows the
     residual, so it needs no ``noise_std``, and it whitens the rows as far as the noise allows. It learns that level

@@ -4,16 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from ...base.part import altered
-from ...base.tensors import abs2, energy, nonzero, safe_sqrt
+from ...base.tensors import energy, nonzero, safe_sqrt
 from ...core import Problem
 from ...core.solution import Lazy
 from ...operators.derived import n_live
 from ...priors import BernoulliGaussian
 from ..rank import n_empty
+from ..spike_slab import em_step, prior_for
 from .sweep import Sweep
-
-_TEMPLATE = BernoulliGaussian(0.5)
 
 
 def usual_count(problem: Problem) -> float:
@@ -39,7 +37,7 @@ def first_guess(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def learned_prior(problem: Problem, state: Sweep) -> BernoulliGaussian:
-    return altered(_TEMPLATE, prob=state.prob, std=state.std / nonzero(problem.A.column_norms()))
+    return prior_for(state.prob, state.std, problem.A.column_norms())
 
 
 def prior_later(learned: Any) -> Lazy:
@@ -49,11 +47,8 @@ def prior_later(learned: Any) -> Lazy:
 
 
 def update_prior(problem: Problem, state: Sweep) -> Sweep:
-    """One EM step. One made-up coefficient of the usual size keeps it well posed when there is no signal."""
-    norms = problem.A.column_norms()
-    odds, mean, variance = learned_prior(problem, state).slab(state.t, state.level / nonzero(norms))
-    active = odds.sigmoid() * (norms > 0)
-    count = active.sum(-1, keepdim=True)
-    power = (active * (abs2(mean) + variance) * norms.square()).sum(-1, keepdim=True)
-    std = ((power + problem.y_norm.square() / usual_count(problem)) / (count + 1)).sqrt()
-    return state.replace(prob=(count + 0.5) / (n_live(problem.A) + 1), std=std)
+    norms, usual = problem.A.column_norms(), problem.y_norm.square() / usual_count(problem)
+    prob, std = em_step(
+        learned_prior(problem, state), state.t, state.level / nonzero(norms), norms, n_live(problem.A), usual
+    )
+    return state.replace(prob=prob, std=std)

@@ -25,8 +25,8 @@ class ADMM(Penalised):
     """Minimise ``|y - A x|^2 / 2 + penalty(x)`` by alternating a ridge fit with the penalty's prox.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex. A matrix is factorised once, so ill-conditioning costs less
-    than in ``ProximalGradient``, whose measure it shares; a large operator uses conjugate gradients. Each problem
-    tunes its own coupling. Unrolled, it learns the threshold and the coupling ("step") of each layer.
+    than in ``ProximalGradient``, whose measure it shares; a large operator uses conjugate gradients. ADMM's penalty
+    parameter adapts to each problem. Unrolled, it learns the threshold and that parameter ("step") in each layer.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.ADMM(tsb.penalties.L1(1.0))(torch.tensor([3.0, 0.5]), torch.eye(2)).round(decimals=4)

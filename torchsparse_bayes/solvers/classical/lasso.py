@@ -21,8 +21,8 @@ class Lasso(Accelerated):
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. ``lam`` is a number, ``[N]`` weights
     (zeros included), or ``[..., 1]`` for one per problem. The kernel is coordinate descent; ``tol=0`` and the unrolled
-    net are FISTA, and the torch path is FISTA with adaptive steps. The measure is the duality gap over
-    the objective. ``positive=True`` keeps x at zero or above, and ``fit_intercept=True`` adds an offset that is not
+    net are FISTA, and the torch path is FISTA with adaptive steps. The measure is the duality gap divided by the
+    objective. ``positive=True`` keeps x at zero or above, and ``fit_intercept=True`` adds an offset that is not
     penalised. A may be sparse. Extra: ``intercept`` ``[...]``.
 
     >>> import torch, torchsparse_bayes as tsb

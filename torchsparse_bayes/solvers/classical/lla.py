@@ -22,9 +22,9 @@ class LLA(Accelerated):
     """Find a stationary point of ``|y - A x|^2 / 2 + penalty(x)`` by a series of weighted lassos (Zou and Li, 2008).
 
     The penalty is ``SCAD``, ``MCP`` or any concave one with ``slope``. y is ``[..., M]`` and x ``[..., N]``, real or
-    complex; A may be matrix-free. The measure is the largest violation of stationarity on unit columns, over ``|y|``,
-    or over 100 times the residual's norm if that is less.
-    With ``tol=0``, and unrolled, every FISTA step takes new weights.
+    complex; A may be matrix-free. The measure is the largest violation of stationarity on normalised columns, divided
+    by the smaller of ``|y|`` and 100 times the residual's norm. With ``tol=0``, and unrolled, every FISTA step takes
+    new weights.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.LLA(tsb.penalties.SCAD(1.0))(torch.tensor([5.0, 0.5]), torch.eye(2))

@@ -27,9 +27,10 @@ class Pursuit(State):
 class OMP(Linear, Solver):
     """Lower ``|y - A x|^2 / 2`` greedily: add the column most aligned with the residual, refit, ``n_nonzero`` times.
 
-    y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. It stops sooner when the measure,
-    the largest correlation of a unit column with the residual over ``|y|``, reaches ``tol``. It always starts empty,
-    so ``x0`` has no effect. Gradients hold the support fixed. Extras: ``support`` ``[..., N]`` and ``intercept``.
+    y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. The measure is the largest correlation
+    of a normalised column with the residual, divided by ``|y|``. It stops early if that reaches ``tol``. It always
+    starts empty, so ``x0`` has no effect. Gradients hold the support fixed. Extras: ``support`` ``[..., N]`` and
+    ``intercept``.
 
     Args:
         n_nonzero: The most columns to take.

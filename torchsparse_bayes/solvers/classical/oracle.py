@@ -11,7 +11,7 @@ from ...core import DirectSolver, Options, Problem, State
 
 
 class SupportOracle(DirectSolver):
-    """Minimise ``|y - A x|^2 / 2 + ridge |x|^2 / 2`` over the x that vanish off ``support``: a bound for the others.
+    """Minimise ``|y - A x|^2 / 2 + ridge |x|^2 / 2`` over the x that vanish off ``support``, as a reference.
 
     ``support`` is a mask ``[..., N]``, usually given in the call. For a Bernoulli-Gaussian signal the best ridge is
     ``(noise_std / std)^2``. y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free.

@@ -31,9 +31,9 @@ class SpaRSA(Lasso):
     :class:`Lasso`. A step that the line search rejects counts as one, and the next is half as long.
 
     Args:
-        delta: If given, solve ``rounds`` times, each after the first with the weights ``lam delta / (|x| + delta)``
-            of the answer before. A few times the noise on one coefficient suits. ``max_iter`` holds for each round,
-            and ``n_iter``, the objective and the records are those of the last.
+        delta: If given, it solves ``rounds`` times, each time with the weights ``lam delta / (|x| + delta)`` from the
+            previous answer. A few times the noise on one coefficient is a good value. ``max_iter`` applies to each
+            round, and ``n_iter``, the objective and the history describe the last.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.SpaRSA(1.0, delta=0.1)(torch.tensor([3.0, 0.5]), torch.eye(2)).round(decimals=2)

@@ -6,15 +6,14 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ...base.part import altered
-from ...base.tensors import Value, abs2, energy, nonzero, norm, safe_sqrt
+from ...base.tensors import Value, energy, nonzero, norm, safe_sqrt
 from ...core import Knob, Layer, Options, Plan, Problem, Solver, State, attach, prior_knobs
-from ...priors import BernoulliGaussian, Prior
+from ...priors import Prior
 from ...priors.base import check_posterior, moments_of
 from ..noise import floored_noise
-from .vamp_linear import Linear, linear_stage, measured_rows
+from ..spike_slab import em_step, prior_for
+from .vamp_linear import LinearStage, linear_stage, measured_rows
 
-_TEMPLATE = BernoulliGaussian(0.5)
 _FIRST_NOISE = 0.1  # of y's root mean square
 _SETTLED = 0.01  # the share by which a learned noise may fall in the last step
 _EM_STEPS = 3  # for the prior, in each step
@@ -31,13 +30,13 @@ class Messages(State):
 
 
 class VAMP(Solver):
-    """Approximate the posterior mean by alternating a linear estimate with the prior's (Rangan, Schniter, Fletcher).
+    """Approximate the posterior mean by alternating a linear estimate with a denoiser (Rangan, Schniter, Fletcher).
 
     It minimises no objective. It is accurate for large matrices with random singular vectors, whatever their
     condition, and may fail to settle on small or coherent ones. y is ``[..., M]`` and x ``[..., N]``, real or complex.
-    A large operator is only applied. The measure is the change of x on unit
-    columns, over ``|y|``. Extras: ``variance`` ``[..., N]`` and ``noise_std``.
-    Unrolled, it learns each layer's noise level ("threshold") and gain, and on request a given prior.
+    A large operator is not built as a matrix. The measure is the change of x, weighted by the columns' norms and
+    divided by ``|y|``. Extras: ``variance`` ``[..., N]`` and ``noise_std``. Unrolled, it learns each layer's noise
+    level ("threshold") and gain, and on request a given prior.
 
     Args:
         prior: None learns a Bernoulli-Gaussian for each problem, by EM (Fletcher and Schniter).
@@ -63,7 +62,7 @@ class VAMP(Solver):
         if self.prior is not None:
             check_posterior(self.prior, "VAMP")
 
-    def _linear(self, problem: Problem) -> Linear:
+    def _linear(self, problem: Problem) -> LinearStage:
         return linear_stage(problem, self.prior is not None and self.noise_std is not None)
 
     def check(self, problem: Problem) -> None:
@@ -80,7 +79,7 @@ class VAMP(Solver):
         if self.prior is None:
             usual = _usual_count(linear)
             prob, std = (usual / linear.live).expand_as(problem.y_norm), _size(problem, linear) / usual.sqrt()
-        prior = _learned(linear, prob, std) if self.prior is None else self.prior
+        prior = prior_for(prob, std, linear.norms) if self.prior is None else self.prior
         mean, variance = moments_of(prior, problem.y)
         x = problem.initial() + (mean if problem.x0 is None else 0)
         variance = variance + torch.zeros_like(x.real)
@@ -105,9 +104,11 @@ class VAMP(Solver):
 
         spread = spread * layer.threshold**2
         deviation = spread.sqrt() / nonzero(norms)
-        for _ in range(_EM_STEPS if self.prior is None else 0):
-            prob, std = _next_prior(problem, linear, _learned(linear, prob, std), t, deviation)
-        prior = _learned(linear, prob, std) if self.prior is None else layer.prior(self.prior, problem.y)
+        if self.prior is None:
+            usual = _size(problem, linear).square() / _usual_count(linear)
+            for _ in range(_EM_STEPS):
+                prob, std = em_step(prior_for(prob, std, norms), t, deviation, norms, linear.live, usual)
+        prior = prior_for(prob, std, linear.norms) if self.prior is None else layer.prior(self.prior, problem.y)
         x, variance = prior.posterior(t, deviation)
         slope = (_mean_variance(linear, variance) / spread).clamp(1e-6, 0.999)
         guess = (x - slope * t) / (1 - slope)
@@ -145,42 +146,26 @@ class VAMP(Solver):
         return knobs if self.prior is None else knobs | prior_knobs(self.prior, plan)
 
 
-def _mean_variance(linear: Linear, variance: Tensor) -> Tensor:
+def _mean_variance(linear: LinearStage, variance: Tensor) -> Tensor:
     """On unit columns, and over those that are not zero."""
     return (variance * linear.norms.square()).sum(-1, keepdim=True) / linear.live
 
 
-def _misfit(problem: Problem, linear: Linear, guess: Tensor, noise: Tensor) -> Tensor:
+def _misfit(problem: Problem, linear: LinearStage, guess: Tensor, noise: Tensor) -> Tensor:
     """The variance of ``guess`` that its residual shows."""
     return (energy(problem.y - linear.A.forward(guess)) - problem.y.shape[-1] * noise).relu() / linear.live
 
 
-def _size(problem: Problem, linear: Linear) -> Tensor:
+def _size(problem: Problem, linear: LinearStage) -> Tensor:
     return nonzero(norm(problem.y * measured_rows(linear)[0]))
 
 
-def _usual_count(linear: Linear) -> Tensor:
+def _usual_count(linear: LinearStage) -> Tensor:
     """The number of non-zeros to expect before looking."""
     return torch.minimum(measured_rows(linear)[1], linear.live) / 4
 
 
-def _learned(linear: Linear, prob: Any, std: Any) -> BernoulliGaussian:
-    return altered(_TEMPLATE, prob=prob, std=std / nonzero(linear.norms))
-
-
-def _next_prior(
-    problem: Problem, linear: Linear, prior: BernoulliGaussian, t: Tensor, deviation: Tensor
-) -> tuple[Tensor, Tensor]:
-    """One EM step. One made-up coefficient of the usual size keeps it well posed when there is no signal."""
-    odds, mean, variance = prior.slab(t, deviation)
-    active = odds.sigmoid() * (linear.norms > 0)
-    count = active.sum(-1, keepdim=True)
-    power = (active * (abs2(mean) + variance) * linear.norms.square()).sum(-1, keepdim=True)
-    power = power + _size(problem, linear).square() / _usual_count(linear)
-    return (count + 0.5) / (linear.live + 1), (power / (count + 1)).sqrt()
-
-
-def _next_level(problem: Problem, linear: Linear, fit: Tensor, seen: Tensor, noise: Tensor) -> Tensor:
+def _next_level(problem: Problem, linear: LinearStage, fit: Tensor, seen: Tensor, noise: Tensor) -> Tensor:
     """The noise's deviation after one EM step."""
     rows, count = measured_rows(linear)
     return safe_sqrt((energy((problem.y - linear.A.forward(fit)) * rows) + noise * seen) / count)

@@ -60,10 +60,10 @@ class OnProducts:
         return quick_ridge(A, r, ridge * scale**2, self.steps) * scale, seen, unseen
 
 
-Linear = OnMatrix | OnProducts
+LinearStage = OnMatrix | OnProducts
 
 
-def linear_stage(problem: Problem, told: bool) -> Linear:
+def linear_stage(problem: Problem, told: bool) -> LinearStage:
     """``told`` says that the prior and the noise are given. Saved nets of that kind rely on the matrix, if it fits."""
     A = problem.A
     small = math.prod(A.shape[-2:]) <= _MOST_FACTORISED or (told and problem.plan is not None)
@@ -72,7 +72,7 @@ def linear_stage(problem: Problem, told: bool) -> Linear:
     )
 
 
-def measured_rows(linear: Linear) -> tuple[Tensor, Tensor]:
+def measured_rows(linear: LinearStage) -> tuple[Tensor, Tensor]:
     """The mask ``[..., M]`` of the samples that are not missing, and their number."""
     rows = live_rows(linear.A)
     return rows, nonzero(rows.sum(-1, keepdim=True)).to(linear.norms.dtype)

@@ -21,8 +21,8 @@ class GIST(Thresholding):
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. ``L1``, ``Hard`` and ``HardRidge``
     give the paper's rules, and ``Group`` around one thresholds whole groups. For a penalty that is not convex the
-    answer is a fixed point that depends on ``x0``; :class:`Screening` gives a good one. The measure is the last step's
-    length times ``|A| / |y|``. Extra: ``support`` ``[..., N]``. On a CPU a kernel applies the paper's rules.
+    answer is a fixed point that depends on ``x0``; :class:`Screening` gives a good one. The measure is the length of
+    the last step, times ``|A| / |y|``. Extra: ``support`` ``[..., N]``. On a CPU a kernel applies the paper's rules.
 
     Unrolled, "threshold" learns each layer's ``lam`` and ``ridge``, and "step" its gain and relaxation.
 

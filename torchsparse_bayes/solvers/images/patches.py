@@ -39,16 +39,16 @@ class Split(State):
 class PatchSBL(ImageSolver):
     """Recover a whole grey image, with nothing to tune. It needs only products with A.
 
-    Each DCT coefficient of each overlapping patch, but for the mean, is normal with a variance of its own that is
+    Each DCT coefficient of each overlapping patch, except the mean, is normal with a variance of its own that is
     fitted to the coefficients around it. ADMM alternates a ridge solve with the Wiener shrinkage of that model, and EM
     learns the noise. It minimises no objective. y is ``[..., M]`` and x ``[..., height * width]``; colour goes in as a
-    batch of channels. The measure is the change of the image and of ADMM's dual, over the image's contrast.
-    Extra: ``noise_std``, which also holds the detail that the model cannot explain, so it may exceed the sensor's.
-    Its gradient is never implicit: the backward pass repeats the steps and goes back through them.
+    batch of channels. The measure is the change of the image and of ADMM's dual variable, relative to the image's
+    contrast. Extra: ``noise_std``, which also holds the detail that the model cannot explain, so it may exceed the
+    sensor's. Its gradient is never implicit: the backward pass repeats the steps and backpropagates through them.
 
     Unrolled, each layer learns its levels ("threshold"), its ridge and relaxation ("step"), how neighbours share their
     variances ("coupling") and the filters ("matrices"). A net takes images of any size. With ``init="auto"`` the gain
-    is smooth, and under "coupling" strong bands may also raise the noise of others.
+    is smooth, and under "coupling" a strong frequency may also mask the others.
 
     Args:
         signal_shape: The height and the width, one of which may be -1. A call can give it too. None takes A's.

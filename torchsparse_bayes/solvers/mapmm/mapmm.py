@@ -21,21 +21,22 @@ from .refit import Labelled, gradient_step, refit, unlabelled
 class MAPMM(Solver):
     """Find the most probable x and hidden states s, when each state has its own prior and the states have structure.
 
-    It descends ``J = -log p(y | x) - sum_i log components[s_i](x_i) + states.cost(s)`` by majorisation: a gradient
+    It lowers ``J = -log p(y | x) - sum_i log components[s_i](x_i) + states.cost(s)`` by majorisation: a gradient
     step, the exact best states for it, and a refit of x. J never rises, and the answer is a local minimum. y is
-    ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. The measure is one while states change, and
-    then the move of x over ``|y|``. Extra: ``states`` ``[..., N]``. Gradients hold the states fixed.
+    ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. The measure is one while any state changes,
+    and then the change of x relative to ``|y|``. Extra: ``states`` ``[..., N]``. Gradients hold the states fixed.
 
     Args:
-        components: One ``Gaussian``, ``Laplace`` or ``PointMass`` per state. With a point mass, the price of a
-            non-zero depends on the units of x.
+        components: One ``Gaussian``, ``Laplace`` or ``PointMass`` per state. With a point mass, the cost of a non-zero
+            depends on the units of x.
         states: The prior on the states, from ``tsb.states``.
         noise_std: A number or ``[..., 1]``. The Gaussian loss needs it.
         loss: "gaussian", or "logistic" for labels y of -1 and 1.
         start: Used when there is no ``x0``. "message" is approximate message passing, the most accurate for a random
-            A; "continuation" lowers the noise level step by step; "convex" begins at an l1 estimate; "zero" sticks
-            unless the states differ little. "auto" runs those that suit the model and keeps each problem's lowest J;
-            with ``tol=0`` it runs only the first. A start's steps count in ``total_iter`` alone.
+            A; "continuation" lowers the noise level step by step; "convex" begins at an l1 estimate; "zero" gets stuck
+            unless the components are similar. "auto" runs the starts that suit the model and keeps the lowest J for
+            each problem; with ``tol=0`` it runs only the first. A start's steps are counted in ``total_iter`` but not
+            in ``n_iter``.
 
     ``unroll`` with ``init="auto"`` begins at zero, and has soft states, no refit, unit steps on unit columns and a
     noise level that follows the residual. It learns that level, a bias per state and a temperature ("threshold"), and

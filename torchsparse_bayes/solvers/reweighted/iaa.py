@@ -13,7 +13,7 @@ _WHOLE_STEPS = 15
 
 
 class IAA(Reweighting):
-    """Fit each column to y by itself, weighted by the inverse of ``A diag(|x|^2) A^H``, until x settles.
+    """Fit each column to y by itself, weighted by the inverse of ``A diag(|x|^2) A^H``, until x converges.
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex. The answer is a sharp spectrum, not a sparse one, and
     ``tol=0, max_iter=15`` is usual. With ``paired``, columns k and k + N / 2 share a variance and are fitted together,

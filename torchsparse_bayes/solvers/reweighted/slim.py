@@ -27,15 +27,16 @@ class Dual(State):
 class SLIM(Reweighting):
     """Lower ``M log |y - A x|^2 + (2 / q) sum(|x|^q)``, with y and the columns scaled to mean square one.
 
-    y is ``[..., M]`` and x ``[..., N]``, real or complex. The noise's variance is refitted at each step; at ``q=1``
-    and a wide A it falls to nothing, so that the noise is fitted too. A zero in ``x0`` stays zero. The measure is the
-    last step's length, relative to y. Extra: ``noise_std`` ``[...]``.
+    y is ``[..., M]`` and x ``[..., N]``, real or complex. The noise variance is refitted at each step, and capped at
+    the mean square of y. The scaling and the cap are not in the paper. At ``q=1`` and a wide A that variance falls to
+    zero, so x then fits the noise too. A zero in ``x0`` stays zero. The measure is the last step's length, relative to
+    y. Extra: ``noise_std`` ``[...]``.
 
     Args:
         q: Above 0 and at most 1; smaller is sparser.
         cg_steps: If given, each step takes this many conjugate-gradient steps and no factorisation, so A may be
-            matrix-free. M steps equal a factorisation; with far fewer it may not settle, and then says so.
-            The columns of a large operator are taken to have one norm, and it is best given a float64 y.
+            matrix-free. M steps equal a factorisation; with far fewer it may not converge, and then warns.
+            The columns of a large operator are assumed to have equal norms, and it is best given a float64 y.
         paired: As for :class:`IAA`.
 
     >>> import torch, torchsparse_bayes as tsb

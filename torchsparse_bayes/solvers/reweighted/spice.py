@@ -38,7 +38,7 @@ class SPICE(Reweighting):
     y is ``[..., M]`` and x ``[..., N]``, real or complex; ``a_k`` is a column. There is nothing to tune. A zero in
     ``x0`` stays zero. ``paired`` is as for :class:`IAA`.
 
-    ``tol=0`` takes the paper's multiplicative steps. Those can rest for thousands of steps short of the minimum, so
+    ``tol=0`` takes the paper's multiplicative steps. Those can stall for thousands of steps before the minimum, so
     otherwise it takes interior-point steps on the same variances, and the measure is the relative duality gap.
 
     >>> import torch, torchsparse_bayes as tsb

@@ -35,9 +35,10 @@ class EMSBL(SparseBayes):
 
     It has the objective, arguments, shapes and extras of :class:`FastSBL`, which is much faster on a CPU. This form
     is smooth, so it is the one to unroll. A step factorises a matrix of side ``min(M, N)``. Variances that fall far
-    below the noise are pruned. The measure is the largest squared change of a variance, over itself plus the noise.
+    below the noise are pruned. The measure is the largest squared change of a variance, relative to that variance plus
+    the noise's.
 
-    An operator that is too large to build is solved from products alone, by conjugate gradients. There is then no
+    An operator that is too large to build is solved with products only, by conjugate gradients. There is then no
     search and no gradient, ``variance`` is an estimate, and the measure is the squared relative move of x.
 
     Args:

@@ -37,13 +37,15 @@ class Sequential(Fit):
 class FastSBL(SparseBayes):
     """Sparse Bayesian learning by single moves: add, delete or re-estimate the column that gains most.
 
-    Each coefficient is normal with a variance g of its own. The solver climbs ``log p(y | g) + log p(g)`` and returns
-    the posterior mean, which is exactly zero where g is. It needs neither the sparsity nor the noise level.
-    y is ``[..., M]`` and x ``[..., N]``, real or complex. The measure is the gain of the best move, in nats.
+    Each coefficient is normal with a variance g of its own. The solver maximises ``log p(y | g) + log p(g)`` and
+    returns the posterior mean, which is exactly zero where g is. It needs neither the sparsity nor the noise level. y
+    is ``[..., M]`` and x ``[..., N]``, real or complex. The measure is how much the best move would raise that
+    objective.
 
     Args:
-        prior: ``priors.BesselK`` or ``priors.ThreeLayer``. None means ``BesselK(0, 0)``, which is free of units.
-            With no ``noise_std`` or ``x0`` either, a doubtful fit is followed by a search among supports and ridge.
+        prior: ``priors.BesselK`` or ``priors.ThreeLayer``. None means ``BesselK(0, 0)``, which does not depend on the
+            units. If there is no ``noise_std`` or ``x0`` either, a doubtful fit is followed by a search over supports,
+            and is compared with ridge regression.
         noise_std: A number or ``[..., 1]``. None learns it.
         fit_intercept: Whether y has an unknown offset, with a flat prior.
         shared_support: Whether y is ``[..., L, M]``, L snapshots that share their variances. x is ``[..., L, N]``.

@@ -16,7 +16,7 @@ class Slots(NamedTuple):
     used: Tensor  # [..., K]
     covariance: Tensor  # [..., K, K]
     mean: Tensor  # [..., L, K]
-    S: Tensor  # [..., N], as in `_variances`
+    S: Tensor  # [..., N], as in `variances.Marginal`
     Q: Tensor  # [..., L, N]
 
 
