@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .checks import readable
+from .derivatives import in_forward_mode
 from .devices import limited
 
 Value = float | Tensor
@@ -131,7 +132,7 @@ def safe_log(x: Tensor) -> Tensor:
 
 def norm(x: Tensor) -> Tensor:
     """Norm over the last axis, which is kept."""
-    return safe_sqrt(energy(x))
+    return safe_sqrt(energy(x)) if torch.is_grad_enabled() or in_forward_mode() else energy(x).sqrt()
 
 
 def safe_norm(y: Tensor) -> Tensor:

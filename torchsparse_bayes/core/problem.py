@@ -1,6 +1,7 @@
 """What a solver's methods receive: the problem, and the state of the iteration."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeVar
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..base.checks import tracing
+from ..base.linalg import add_product
 from ..base.tensors import along, eps, safe_norm
-from ..operators import Operator
+from ..operators import Dense, Operator
 from ..operators.views import select_maps
 from .layer import Layer, Plan
 
@@ -74,6 +76,8 @@ class Problem:
 
     def residual(self, x: Tensor) -> Tensor:
         """Return y - A x."""
+        if type(self.A) is Dense and isinstance(x, Tensor) and x.shape[:-1] == self.y.shape[:-1]:
+            return add_product(self.y, self.A.matrix, x, -1)
         return self.y - self.A.forward(x)
 
     def replace(self, **changes: Any) -> Self:
@@ -124,13 +128,11 @@ class State:
 
 
 def hoisted(solver: Any, problem: Problem, name: str, build: Callable[[], T]) -> T:
-    """Build what the steps of a stage share only once. It may differ by problem, and must not be changed.
-
-    Where a graph is recorded, each step builds its own.
-    """
-    if torch.is_grad_enabled() or tracing():
+    """Build what the steps of a stage share only once. It may differ by problem, and must not be changed."""
+    if tracing():
         return build()
-    kept = problem.cache.get(name)
-    if kept is None or kept[0] is not solver or kept[1] is not problem.y or kept[2] is not problem.A:
-        kept = problem.cache[name] = (solver, problem.y, problem.A, build())
+    key, given = f"{name} {torch.is_grad_enabled()} {problem.plain}", (solver, problem.y, problem.A)
+    kept = problem.cache.get(key)
+    if kept is None or any(map(operator.is_not, kept, given)):
+        kept = problem.cache[key] = (*given, build())
     return kept[3]

@@ -1,11 +1,14 @@
 """The penalty interface."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 from torch import Tensor
 
-from ..base.part import Part
+from ..base.part import Part, definer
 from ..base.tensors import Value, like, resize
+
+Prox = Callable[[Tensor], Tensor]
 
 
 class Penalty(Part):
@@ -37,9 +40,19 @@ class Penalty(Part):
         """Return the x that minimises ``|x - v|^2 / 2 + step * penalty(x)``; ``step`` is a number or ``[..., 1]``."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
 
+    def prox_at(self, step: Value, reference: Tensor) -> Prox:
+        """``prox`` at one step, for values like ``reference``. Its constants are computed once; see ``fixed_prox``."""
+        return lambda v: self.prox(v, step)
+
     def slope(self, size: Tensor) -> Tensor:
         """Return the derivative in each coefficient's modulus. Only ``LLA`` needs it, and only of concave penalties."""
         raise NotImplementedError(f"{type(self).__name__} does not define slope(size).")
+
+
+def fixed_prox(penalty: Penalty, step: Value, reference: Tensor) -> Prox:
+    """``prox_at``, unless a subclass has replaced the prox that it stands for."""
+    same = definer(type(penalty), "prox_at").prox is type(penalty).prox and "prox" not in penalty.__dict__
+    return penalty.prox_at(step, reference) if same else Penalty.prox_at(penalty, step, reference)
 
 
 class SizePenalty(Penalty):

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..base.tensors import Value, like, soft
-from .base import Penalty
+from .base import Penalty, Prox
 
 
 class L1(Penalty):
@@ -26,6 +26,11 @@ class L1(Penalty):
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
         return soft(v, like(self.lam, v) * like(step, v))
+
+    def prox_at(self, step: Value, reference: Tensor) -> Prox:
+        high = like(self.lam, reference) * like(step, reference)
+        low = -high
+        return lambda v: soft(v, high) if v.is_complex() else v - v.clamp(low, high)
 
     def slope(self, size: Tensor) -> Tensor:
         return like(self.lam, size) + 0 * size

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_count, check_type, require
+from ..base.derivatives import in_forward_mode
 from ..base.tensors import Value, abs2, as_tensor, is_inexact, nonzero, safe_sqrt
-from .base import Penalty
+from .base import Penalty, Prox, fixed_prox
 
 
 class Group(Penalty):
@@ -84,9 +85,18 @@ class Group(Penalty):
         return self.penalty.value(safe_sqrt(self.group_powers(x)))
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
-        norms = safe_sqrt(self.group_powers(v))
-        # A group that shrinks to zero is divided too, or a closed gate's surrogate gradient would have units.
-        return self.scale_groups(v, self.penalty.prox(norms, step) / nonzero(norms))
+        return Group.prox_at(self, step, v)(v)
+
+    def prox_at(self, step: Value, reference: Tensor) -> Prox:
+        inner = fixed_prox(self.penalty, step, reference)
+
+        def prox(v: Tensor) -> Tensor:
+            powers = self.group_powers(v)
+            norms = safe_sqrt(powers) if torch.is_grad_enabled() or in_forward_mode() else powers.sqrt()
+            # A group that shrinks to zero is divided too, or a closed gate's surrogate gradient would have units.
+            return self.scale_groups(v, inner(norms) / nonzero(norms))
+
+        return prox
 
 
 def _labels(groups: Any) -> Tensor:

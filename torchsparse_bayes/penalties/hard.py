@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import Value, like, nonzero
-from .base import SizePenalty
+from .base import Prox, SizePenalty
 
 _GATE_WIDTH = 0.15  # of the sigmoid that stands in for the gate, relative to the threshold
 
@@ -34,14 +34,23 @@ class HardRidge(SizePenalty):
         return lam.square() / (2 * (1 + ridge)) * (size > 0) + ridge * size.square() / 2
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
-        size, step, ridge = v.abs(), like(step, v), like(self.ridge, v)
-        threshold = like(self.lam, size) * (step * (1 + step * ridge) / (1 + ridge)).sqrt()
-        gate = (size >= threshold).to(size.dtype)
-        if self.run_mode.surrogates:
-            ratio = torch.minimum(size, 10 * threshold) / nonzero(threshold)
-            smooth = torch.sigmoid((ratio - 1) / _GATE_WIDTH)
-            gate = gate + (smooth - smooth.detach())
-        return v * (gate / (1 + step * ridge))
+        return HardRidge.prox_at(self, step, v)(v)
+
+    def prox_at(self, step: Value, reference: Tensor) -> Prox:
+        step, ridge = like(step, reference), like(self.ridge, reference)
+        divisor = 1 + step * ridge
+        threshold = like(self.lam, reference) * (step * divisor / (1 + ridge)).sqrt()
+
+        def prox(v: Tensor) -> Tensor:
+            size = v.abs()
+            gate = size >= threshold
+            if self.run_mode.surrogates:
+                ratio = torch.minimum(size, 10 * threshold) / nonzero(threshold)
+                smooth = torch.sigmoid((ratio - 1) / _GATE_WIDTH)
+                gate = gate + (smooth - smooth.detach())
+            return v * (gate / divisor)
+
+        return prox
 
 
 class Hard(HardRidge):

@@ -94,9 +94,15 @@ class BernoulliGaussian(NormalMixture):
     def _constants(self, reference: Tensor, noise_std: Tensor) -> list[Tensor]:
         """The log odds at t = 0, their slope in |t|^2, and the slab's gain."""
         prob, spread, noise = like(self.prob, reference), like(self.std, reference).square(), noise_std.square()
-        gain, rho = spread / (spread + noise), rho_of(reference)
-        offset = safe_log(prob) - safe_log(1 - prob) + rho * (noise.log() - (spread + noise).log())
-        return [offset, rho * gain / noise, gain]
+        total, rho = spread + noise, rho_of(reference)
+        gain = spread / total
+        odds = safe_log(prob) - safe_log(1 - prob) if prob.requires_grad else (prob / (1 - prob)).log()
+        return [odds.add(noise.log() - total.log(), alpha=rho), rho * gain / noise, gain]
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        reference = self.reference_tensor()
+        variance = like(self.prob, reference) * like(self.std, reference).square()
+        return torch.zeros_like(variance), variance
 
     def prepared_mean(self, reference: Tensor, noise_std: Tensor) -> Prepared:
         return slab_mean, self._constants(reference, noise_std)

@@ -21,30 +21,35 @@ def cutoff(k: Tensor, rho: float) -> Tensor:
     return (safe_sqrt(k / rho) + safe_sqrt(1 + k / rho)).square()
 
 
-def best_ratio(t: Tensor, h: Tensor, k: Tensor, rho: float) -> Tensor:
+def best_ratio(t: Tensor, h: Tensor, k: Tensor, rho: float, flat: bool = False) -> Tensor:
     """The last local maximum over x > 0 of ``rho (t x / (1 + x) - log(1 + x)) - k log x - h x``, or zero if none.
 
     x is the variance, and t the squared observation, over the noise's variance; h is the rate times that variance.
+    ``flat`` promises that h is zero, which leaves a quadratic.
     """
     c2, c1 = 2 * h + rho + k, h + rho + 2 * k - rho * t
 
     def cubic(x: Tensor) -> tuple[Tensor, Tensor]:
-        return ((h * x + c2) * x + c1) * x + k, (3 * h * x + 2 * c2) * x + c1
+        linear = c2.addcmul(h, x)
+        quadratic = c1.addcmul(linear, x)
+        return k.addcmul(quadratic, x), quadratic.addcmul(linear.addcmul(h, x), x)
 
     with torch.no_grad():
         # The cubic is convex and both starts lie above its largest root, so Newton's steps fall towards that.
         root = (c1.square() - 4 * c2 * k).relu().sqrt()
         x = torch.where(c1 < 0, (root - c1) / nonzero(2 * c2), -2 * k / nonzero(root + c1))
-        bound = ((-c1).relu() / nonzero(h)).sqrt() + ((-k).relu() / nonzero(h)) ** (1 / 3)
-        x, exists = torch.where(h > 0, torch.minimum(x, bound), x), root > 0
-        for _ in range(_NEWTON_STEPS - 1):
+        if not flat:
+            bound = ((-c1).relu() / nonzero(h)).sqrt() + ((-k).relu() / nonzero(h)) ** (1 / 3)
+            x = torch.where(h > 0, torch.minimum(x, bound), x)
+        zero = x.new_zeros(())
+        x = torch.where(root > 0, x, zero)  # zero marks that there is no maximum, and stays
+        for _ in range(0 if flat else _NEWTON_STEPS - 1):
             value, slope = cubic(x)
-            exists = exists & (x > 0) & (slope > 0)
-            x = torch.where(exists, x - value / slope, 0)
+            x = torch.where(x.minimum(slope) > 0, x.addcdiv(value, slope, value=-1), zero)
     x = x.detach()  # tangents pass through no_grad
     value, slope = cubic(x)  # the last step carries the root's gradient
-    exists = exists & (x > 0) & (slope > 0)
-    return linearised(torch.where(exists, x - value / torch.where(exists, slope, 1), 0).relu())
+    exists = x.minimum(slope) > 0
+    return linearised(torch.where(exists, x - value / torch.where(exists, slope, 1), zero).relu())
 
 
 def _nodes(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

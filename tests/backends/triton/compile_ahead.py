@@ -40,6 +40,8 @@ SOLVERS = {
     "Lasso": (tsb.Lasso(0.05), DTYPES, torch.float32),
     "Lasso, positive": (tsb.Lasso(0.05, positive=True), DTYPES[::2], None),
     "OMP": (tsb.OMP(50), DTYPES, torch.float64),
+    "FastSBL": (tsb.FastSBL(), DTYPES, torch.float32),
+    "FastSBL, given noise": (tsb.FastSBL(noise_std=0.01), DTYPES, None),
     "Gibbs": (tsb.AntiSparseGibbs(n_samples=2), DTYPES[::2], torch.float32),
 }
 

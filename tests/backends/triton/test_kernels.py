@@ -14,7 +14,7 @@ from tests.problems import distance, seeded, sparse
 from torchsparse_bayes import Status
 from torchsparse_bayes.backends.triton import lasso, launch
 from torchsparse_bayes.penalties import ElasticNet
-from torchsparse_bayes.priors import BernoulliGaussian, Discrete, GaussianMixture
+from torchsparse_bayes.priors import BernoulliGaussian, BesselK, Discrete, GaussianMixture
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 EACH = torch.linspace(0.1, 0.4, 5, dtype=F64)
@@ -123,6 +123,22 @@ def test_omp_passes_over_a_column_that_adds_nothing(device):
     assert close(ours.x, expected.x)
 
 
+@pytest.mark.parametrize(
+    ("solver", "dtype", "matrices", "x0"),
+    [
+        (tsb.FastSBL(noise_std=0.05, tol=0.1), F32, (), None),
+        (tsb.FastSBL(BesselK(0.5, 0.0), noise_std=0.05, fit_intercept=True, tol=0.1), C128, (3,), torch.ones(5)),
+        (tsb.FastSBL(BesselK(0.0, 0.0), tol=1.0), C64, (), None),
+        (tsb.FastSBL(tol=0, max_iter=5), F64, (3,), None),
+    ],
+)
+def test_sbl_makes_the_same_moves(solver, dtype, matrices, x0, device):
+    ours, expected = both(solver, *problem(dtype, matrices), device, x0=None if x0 is None else x0.to(device))
+    for name in ("x", "noise_std", "variance"):
+        assert close(getattr(ours, name), getattr(expected, name)), name
+    assert ours.n_iter.tolist() == expected.n_iter.tolist()
+
+
 @pytest.mark.parametrize(("dtype", "matrices"), [(F32, ()), (F64, (3,))])
 def test_gibbs_draws_the_same_values(dtype, matrices, device):
     # From far in the tails to a likelihood that the prior overwhelms.
@@ -214,4 +230,4 @@ def test_each_kernel_compiles_for_three_cards_without_spills(thorough):
     rows = [json.loads(line) for line in done.stdout.splitlines()]
     assert [row for row in rows if row["spilled"] or not row["registers"]] == []
     for target in ("sm_80", "sm_90", "gfx942"):
-        assert len({row["kernel"] for row in rows if row["target"] == target}) >= 9
+        assert len({row["kernel"] for row in rows if row["target"] == target}) >= 10

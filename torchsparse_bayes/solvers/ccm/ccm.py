@@ -27,6 +27,7 @@ from ...core import (
     prior_knobs,
 )
 from ...core.kernels import acts_as
+from ...core.problem import hoisted
 from ...operators.derived import n_live, unit_columns
 from ...priors import BernoulliGaussian, Gaussian, Prior
 from ...priors.base import check_posterior
@@ -135,7 +136,7 @@ class CCM(Linear, Solver):
         A, prior = problem.A, layer.prior(self.prior_at(problem, state), problem.y)
         if problem.plan is not None and problem.plan.init == "auto":
             # A good fit leaves about three quarters of the noise's power in the residual.
-            floor = 0.75 * floored_noise(problem, self.noise_std) ** 2
+            floor = hoisted(self, problem, "floor", lambda: 0.75 * floored_noise(problem, self.noise_std) ** 2)
             variance, views = whitening.read(A, state.residual, floor, layer.get("lean", 0.0))
             level = variance.sqrt()
         else:

@@ -99,7 +99,7 @@ def _mean(prior: Prior, span: slice, noise: Tensor, t: Tensor) -> Tensor:
 
 def unseen_from_prior(A: Operator, prior: Prior, state: Sweep) -> Sweep:
     """Give the coefficients of zero columns the prior's mean and variance."""
-    live, (mean, variance) = A.column_norms() > 0, moments_of(prior, state.x)
+    live, (mean, variance) = cached(A, "is live", lambda: A.column_norms() > 0), moments_of(prior, state.x)
     return state.replace(
         x=torch.where(live, state.x, mean.to(state.x.dtype)), variance=torch.where(live, state.variance, variance)
     )

@@ -50,13 +50,13 @@ def read(A: Operator, r: Tensor, floor: Tensor, lean: Tensor | float = 0.0) -> t
     """
     m, n = A.shape[-2:]
     unit = unit_columns(A).matrix
-    plain = torch.maximum(energy(r) / m, floor)
+    plain = (energy(r) / m).clamp(min=floor)
     if m > n:  # most of a tall matrix's rows hold only noise
         return plain + 0 * lean, [(unit, 1.0)]  # DDP needs a gradient for every parameter
     whitener = cached(A, "whitener", lambda: _build(unit))
-    white = torch.maximum(energy(apply(whitener.rows, r)) / m, floor)
+    white = (energy(apply(whitener.rows, r)) / m).clamp(min=floor)
     share = torch.sigmoid(lean + _SHARPNESS * ((whitener.cross_talk * plain).log() - white.log()))
-    return share * white + (1 - share) * plain, [(unit, 1 - share), (whitener.view, share)]
+    return torch.lerp(plain, white, share), [(unit, 1 - share), (whitener.view, share)]
 
 
 def knobs(plan: Plan) -> dict[str, Knob]:

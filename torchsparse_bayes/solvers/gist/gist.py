@@ -9,7 +9,9 @@ from ...base.checks import check_type
 from ...base.part import parts_of, rebuild
 from ...base.tensors import Value, like
 from ...core import Knob, Layer, Options, Plan, Problem, Run, Stage, Stages, attach
+from ...core.problem import hoisted
 from ...penalties import Penalty
+from ...penalties.base import fixed_prox
 from ..precision import finished, relative, residual_scales
 from .relaxed import Relaxed, Thresholding
 
@@ -50,22 +52,19 @@ class GIST(Thresholding):
 
     def step(self, problem: Problem, state: Relaxed, layer: Layer) -> Relaxed:
         xi = self.mix(problem, state, layer)
-        return Relaxed(self._threshold(xi, layer), xi)
+        return Relaxed(self._threshold(problem, xi, layer), xi)
 
     def _declares(self, name: str) -> bool:
         return any(name in part.declared for part in parts_of(self.penalty))
 
-    def _threshold(self, v: Tensor, layer: Layer) -> Tensor:
-        penalty, step = self.penalty, like(1.0, v)
-        if layer.values:
-            penalty = rebuild(
-                penalty,
-                lambda part: {
-                    n: getattr(part, n) * layer.get(knob) for n, knob in _KNOBS.items() if n in part.declared
-                },
-            )
-            step = step if self._declares("lam") else step * layer.threshold
-        return penalty.prox(v, step)
+    def _threshold(self, problem: Problem, v: Tensor, layer: Layer) -> Tensor:
+        if not layer.values:
+            return hoisted(self, problem, "prox", lambda: fixed_prox(self.penalty, like(1.0, v), v))(v)
+        penalty = rebuild(
+            self.penalty,
+            lambda part: {n: getattr(part, n) * layer.get(knob) for n, knob in _KNOBS.items() if n in part.declared},
+        )
+        return penalty.prox(v, like(1.0, v) if self._declares("lam") else like(1.0, v) * layer.threshold)
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         move = super().measure(problem, state, previous)
@@ -85,7 +84,9 @@ class GIST(Thresholding):
 
     def differentiate(self, problem: Problem, state: Any) -> Any:
         layer = Layer()
-        return attach(lambda z: z.replace(x=self._threshold(self.descend(problem, z.x, layer), layer)), state, problem)
+        return attach(
+            lambda z: z.replace(x=self._threshold(problem, self.descend(problem, z.x, layer), layer)), state, problem
+        )
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         ridge = {"ridge": Knob("threshold")} if self._declares("ridge") else {}

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...base.checks import require
 from ...base.tensors import Value, energy, like, norm
 from ...core import Knob, Layer, Options, Plan, Problem, Solver, State, matrix_knobs
+from ...core.problem import hoisted
 from ...operators.derived import step_norm
 
 
@@ -38,7 +39,9 @@ class Thresholding(Solver):
 
     def descend(self, problem: Problem, x: Tensor, layer: Layer) -> Tensor:
         pull = layer.adjoint(problem.A, problem.residual(x))
-        return torch.addcmul(x, layer.step / self.tau(problem).square(), pull)
+        if layer.values:
+            return torch.addcmul(x, layer.step / self.tau(problem).square(), pull)
+        return torch.addcmul(x, hoisted(self, problem, "rate", lambda: 1 / self.tau(problem).square()), pull)
 
     def mix(self, problem: Problem, state: Relaxed, layer: Layer) -> Tensor:
         z = self.descend(problem, state.x, layer)

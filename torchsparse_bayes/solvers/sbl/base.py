@@ -10,6 +10,7 @@ from ...base.checks import check_choice, readable, require
 from ...base.part import definer
 from ...base.tensors import Value, like, nonzero, rho_of
 from ...core import Options, Problem, Run, Solver, Stage, Stages, attach
+from ...core.problem import hoisted
 from ...core.solution import Lazy
 from ...operators.base import holds_matrix
 from ...priors.bessel import BesselK, ScaleMixture, ThreeLayer
@@ -96,7 +97,8 @@ class SparseBayes(Solver):
             require((concentration < most) | (rate > 0), "rate", rate, f"positive when concentration is {most:g}")
 
     def model(self, problem: Problem) -> Model:
-        return Model.of(problem, self.prior, self.noise_std, self.fit_intercept, self.shared_support)
+        given = (problem, self.prior, self.noise_std, self.fit_intercept, self.shared_support)
+        return hoisted(self, problem, "model", lambda: Model.of(*given))
 
     def extras(self, problem: Problem, state: Fit) -> dict[str, Any]:
         model, x = self.model(problem), state.x

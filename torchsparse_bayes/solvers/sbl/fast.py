@@ -10,6 +10,7 @@ from torch import Tensor
 from ...base.checks import readable
 from ...base.tensors import abs2, like, nonzero, rho_of
 from ...core import Knob, Layer, Plan, Problem, Run, Stage, Status, Subset
+from ...core.problem import hoisted
 from ...priors.scale import best_ratio, cutoff
 from . import slots
 from .base import SparseBayes
@@ -96,7 +97,9 @@ class FastSBL(SparseBayes):
 
         s, q, distinct = slots.left_out(active, variances, noise)
         may_join = distinct & (deletions < DELETIONS) & ~active.used.all(-1, keepdim=True)
-        j, new, gain = _best_move(model, variances, s, abs2(q).mean(-2) / (s * layer.threshold), may_join)
+        t = abs2(q).mean(-2) / (s * layer.threshold if layer.values else s)
+        flat = not problem.plain and hoisted(self, problem, "flat", lambda: has_no_rate(model))
+        j, new, gain = _best_move(model, variances, s, t, may_join, flat)
         tol = 0.0 if problem.plain else problem.reachable_tol
         moves = gain > tol
         if model.noise is None:
@@ -173,12 +176,17 @@ class FastSBL(SparseBayes):
         return evidence - (state.variances > 0).sum(-1) * math.log(problem.A.shape[-1])
 
 
+def has_no_rate(model: Model) -> bool:
+    top = model.rate.top
+    return top is not None and readable(top) and not top.any()
+
+
 def _best_move(
-    model: Model, variances: Tensor, s: Tensor, t: Tensor, may_join: Tensor
+    model: Model, variances: Tensor, s: Tensor, t: Tensor, may_join: Tensor, flat: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the column to move, its new variance and the gain, each ``[..., 1]``."""
     k, h, active = 1 - model.concentration, model.rate.at(variances, model.concentration) / s, variances > 0
-    after = best_ratio(t, h, k, model.rho) * (active | may_join)
+    after = best_ratio(t, h, k, model.rho, flat) * (active | may_join)
     with torch.no_grad():
         before = variances * s
         # Written in the change, since a difference of two values would drown in the rounding of a large t.
