@@ -40,6 +40,7 @@ def test_a_zero_row_gives_zero_and_finite_gradients(case, make):
     y.requires_grad_(case.differentiable), A.requires_grad_(case.differentiable)
     solution = make().solve(y, A, **case.keywords(x))
     assert solution.x[1].abs().max() == 0
+    assert solution.x[[0, 2]].any(-1).all()
     assert solution.status[1] <= tsb.Status.COMPLETED
     if case.differentiable:
         solution.x.sum().backward()
@@ -65,6 +66,7 @@ def test_odd_shapes_and_repeated_columns_stay_finite(case, make, m, n):
     solution = make.briefly(100).solve(y, A, **case.keywords(x))
     assert solution.x.isfinite().all()
     assert (solution.status < tsb.Status.DIVERGED).all()
+    assert m == 1 or case.random or distance(solution.x @ A.T, y) < 0.9  # one value cannot tell signal from noise
 
 
 @each(iterative=True, random=False)
@@ -150,7 +152,7 @@ def test_copies_give_identical_outputs(case, make, tmp_path):
         pickle.loads(pickle.dumps(solver)),
         tsb.load(tmp_path / "solver.safetensors"),
     ):
-        assert torch.equal(answer(twin), expected)
+        assert distance(answer(twin), expected) == 0
         assert repr(twin) == repr(solver)
 
 
@@ -161,5 +163,5 @@ def test_randomness_comes_from_the_generator_alone(case, make):
     solver, before = make.briefly(5), torch.get_rng_state()
     first, again, other = (solver(y, A, generator=seeded(seed), **case.keywords(x)) for seed in (1, 1, 2))
     assert torch.equal(torch.get_rng_state(), before)
-    assert torch.equal(first, again)
+    assert distance(first, again) == 0
     assert torch.equal(first, other) != case.random

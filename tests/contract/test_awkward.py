@@ -50,10 +50,9 @@ def test_a_complex_dictionary_survives_a_change_of_precision(case, make):
     for change in (lambda layer: layer.double(), lambda layer: layer.to(torch.float64)):
         layer = change(make().bind(torch.nn.Parameter(A.clone(), requires_grad=False)))
         assert torch.equal(layer.A, A.to(torch.complex128))
-    assert (
-        layer(y, **case.keywords(x), **({} if make.form == "net" else {"tol": 0, "max_iter": 1})).dtype
-        == torch.complex128
-    )
+    answer = layer(y, **case.keywords(x), **({} if make.form == "net" else {"tol": 0, "max_iter": 1}))
+    assert answer.dtype == torch.complex128
+    assert answer.imag.any()
 
 
 @each(iterative=True, differentiable=True, random=False)

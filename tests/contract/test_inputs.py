@@ -34,6 +34,7 @@ def test_shapes(case, make, batch, matrices):
     solution = solver.solve(y, A, **case.keywords(x))
     assert matrices != (2, 1) or (solution.status <= tsb.Status.COMPLETED).all()
     assert solution.x.shape == x.shape
+    assert solution.x.any(-1).all()
     for value in (solution.status, solution.converged, solution.n_iter, solution.measure):
         assert value.shape == batch
     assert solution.objective is None or solution.objective.shape == batch
@@ -76,7 +77,7 @@ def test_a_warm_start_is_left_alone(case, make):
 def test_single_precision_agrees_with_double(case, make):
     single = make.settled(torch.float32).x
     assert single.dtype == torch.float32
-    assert case.random or distance(single, make.settled().x) < max(2e-3, case.agreement)
+    assert distance(single, make.settled().x) < (0.9 if case.random else max(2e-3, case.agreement))
 
 
 @forms()
@@ -90,7 +91,7 @@ def test_real_types(case, make):
     with torch.autocast("cpu", torch.bfloat16):
         mixed = solver(y.float(), A.float(), **keywords)
     assert mixed.dtype == torch.float32
-    assert case.random or torch.equal(mixed, single)
+    assert distance(mixed, single) <= 0.9 * case.random
 
 
 @forms(complex=True)

@@ -113,6 +113,7 @@ def test_gradcheck_in_the_units_of_the_hyperparameters(case, make, thorough):
 
     inputs = (torch.ones((), dtype=torch.float64, requires_grad=True), y.requires_grad_())
     assert torch.autograd.gradcheck(answer, inputs, fast_mode=True, check_undefined_grad=thorough)
+    assert answer(*inputs).any()
 
 
 @each(unrolls=True, random=False)

@@ -69,6 +69,7 @@ def test_the_gradient_through_a_sum_of_terms_matches_finite_differences():
     (gradient,) = torch.autograd.grad(solver(y, A, radius=radius.requires_grad_()).sum(), radius)
     ends = solver(y, A, radius=0.3 + torch.tensor([[-1e-4], [1e-4]], dtype=torch.float64)).sum(-1)
     assert gradient == pytest.approx(ends.diff().item() / 2e-4, rel=1e-3)
+    assert gradient.abs() > 0.01
 
 
 @pytest.mark.parametrize("penalty", [Fused(0.05, 0.03, n_steps=40), OverlappingGroup(0.05, GROUPS, n_steps=40)])

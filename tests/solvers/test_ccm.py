@@ -128,6 +128,7 @@ def test_implicit_gradients_reach_the_prior_and_the_noise():
         return solution.x.sum(-1), solution.variance.sum(-1), solution.objective
 
     assert torch.autograd.gradcheck(outputs, values)
+    assert torch.autograd.grad(outputs(*values)[0].sum(), values[2])[0] != 0
 
 
 def test_complex_symbols_are_detected():

@@ -155,6 +155,7 @@ def test_linear_estimates_agree_with_the_formula(shape, dtype):
 def test_ridge_gradient_survives_repeated_singular_values(shape):
     y, A = torch.randn(shape[0], dtype=torch.complex128), torch.eye(*shape, dtype=torch.complex128)
     assert torch.autograd.gradcheck(lambda A: tsb.LMMSE(tsb.priors.Gaussian(), noise_std=0.5)(y, A), A.requires_grad_())
+    assert distance(tsb.LMMSE(tsb.priors.Gaussian(), noise_std=0.5)(y, A), A.mH @ y / 1.25) < 1e-12
 
 
 def test_the_oracle_is_least_squares_on_each_support():
@@ -197,4 +198,5 @@ def test_adaptive_steps_beat_fista_and_survive_coherent_columns():
         ours = tsb.Lasso(0.02, backend="torch", tol=1e-6).solve(y, matrix)
         fista = tsb.Lasso(0.02, gradient="backprop", tol=1e-6).solve(y.clone().requires_grad_(), matrix)
         assert torch.allclose(ours.objective, fista.objective, rtol=1e-4)
+        assert distance(ours.x, fista.x) < 0.01
         assert ours.n_iter.sum() < 0.75 * fista.n_iter.sum()

@@ -39,6 +39,7 @@ def test_a_target_out_of_reach_is_reported():
     with pytest.warns(tsb.ConvergenceWarning, match="TARGET_MISSED"):
         solution = tsb.FITRA(snr_db=[[3.0], [60.0]]).solve(y, A)
     assert solution.status.tolist() == [tsb.Status.CONVERGED, tsb.Status.TARGET_MISSED]
+    assert distance(solution.x[1], A.pinverse() @ y[1]) < 1e-3  # as near as any x comes
     with pytest.raises(ValueError, match="exactly one"):
         tsb.FITRA(1.0, snr_db=20)
     with pytest.raises(NotImplementedError, match=r"FITRA\(lam\)"):
@@ -49,6 +50,7 @@ def test_a_target_out_of_reach_is_reported():
 def test_the_gradient_follows_the_tuned_lam(target):
     y, A = frame()
     x, weights = tsb.FITRA(**target)(y.requires_grad_(), A), torch.randn(4, 16).double()
+    assert distance(x, y @ A) < 1
     # Both targets are free of scale, so x is homogeneous in y; at a fixed lam it is not.
     assert torch.allclose(
         (torch.autograd.grad((x * weights).sum(), y)[0] * y).sum(-1), (x * weights).sum(-1), atol=1e-3

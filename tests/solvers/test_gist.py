@@ -140,4 +140,4 @@ def test_refusals_and_saving(tmp_path):
         tsb.GIST(Hard(torch.tensor(0.1, requires_grad=True)))(y, A)
     solver = tsb.Screening(3, groups=PAIRS)
     tsb.save(solver, tmp_path / "screening.safetensors")
-    assert torch.equal(tsb.load(tmp_path / "screening.safetensors")(y, A), solver(y, A))
+    assert distance(tsb.load(tmp_path / "screening.safetensors")(y, A), solver(y, A)) == 0

@@ -141,7 +141,9 @@ def test_threads_change_nothing():
 def test_a_texture_comes_to_rest():
     x = torch.from_numpy(skimage.transform.resize(skimage.data.grass(), (256, 256))[:96, :96]).float().flatten()
     A = SubsampledDCT((96, 96), torch.randperm(96**2)[: 48**2]) @ Diagonal(torch.randn(96**2).sign())
-    assert tsb.PatchSBL().solve(measure(A, x), A).n_iter < 60
+    solution = tsb.PatchSBL().solve(measure(A, x), A)
+    assert solution.n_iter < 60
+    assert psnr(solution.x, x) > psnr(x.mean().expand_as(x), x) + 0.5
 
 
 def test_missing_samples_are_no_measurements():
@@ -181,7 +183,7 @@ def test_the_shape_comes_from_the_call_the_constructor_or_the_operator(make):
     A = Masked(KEPT) @ Convolution(BELL, SHAPE, mode="circular") @ Diagonal(torch.ones(N))
     y, options = measure(A), {"tol": 0, "max_iter": 3}
     expected = make(SHAPE, **options)(y, A)
-    assert torch.equal(make(**options)(y, A), expected)
+    assert distance(make(**options)(y, A), expected) == 0
     assert torch.equal(make((8, 8), **options)(y, A, signal_shape=(-1, 56)), expected)
     with pytest.raises(ValueError, match=r"signal_shape \[40, 40\] does not fit A of shape \[2240, 2240\]"):
         make((40, 40))(y, A)
@@ -213,7 +215,7 @@ def test_bytes_keep_their_units():
 
 def test_a_start_that_fits_y_is_not_taken_for_the_answer():
     A = Masked(KEPT)
-    assert psnr(tsb.PatchSBL(SHAPE)(A(X), A, x0=A(X))) > psnr(tsb.PatchSBL(SHAPE)(A(X), A)) - 0.5
+    assert psnr(tsb.PatchSBL(SHAPE)(A(X), A, x0=A(X))) > psnr(tsb.PatchSBL(SHAPE)(A(X), A)) - 0.5 > 24
 
 
 def test_a_net_learns_everything_and_fits_any_size(tmp_path):

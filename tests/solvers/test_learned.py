@@ -86,7 +86,7 @@ def test_saving_keeps_the_net_and_its_matrix(kind, dtype, tmp_path):
     loaded, fresh = tsb.load(tmp_path / "net.safetensors"), kind(torch.randn_like(A), 3)
     fresh.load_state_dict(net.state_dict())
     assert type(loaded) is kind
-    assert torch.equal(loaded(y), net(y))
+    assert distance(loaded(y), net(y)) == 0
     assert torch.equal(fresh(y), net(y))
 
 
@@ -95,6 +95,7 @@ def test_awkward_inputs(kind):
     y, A, _ = sparse()
     A[:, 3] = 0
     assert (kind(A, 3)(y)[..., 3] == 0).all()
+    assert distance(kind(A, 3)(y) @ A.T, y) < 0.6
     assert kind(A.T, 2)(torch.ones(A.shape[1])).isfinite().all()
     assert kind(tsb.operators.SubsampledDCT(8, [1, 2, 5]), 1)(torch.ones(0, 3)).shape == (0, 8)
     assert kind(A, 2).to("meta")(y.to("meta")).is_meta

@@ -69,6 +69,7 @@ def test_the_objective_never_rises(loss, kind, prior):
     # A point mass with an exact refit can settle in one step; the other models must go on falling.
     assert (falls[0 if kind == "point" else 1 :] > 1e-6).any()
     assert torch.allclose(solution.objective, objective(y, A, solution.x, solution.states, solver))
+    assert torch.allclose(solution.objective, solution.history[-1])
 
 
 @pytest.mark.parametrize(
@@ -103,6 +104,7 @@ def test_orthogonal_columns_give_the_global_minimum():
     variance = torch.tensor([0.01, 1.0], dtype=torch.float64)[every]
     values = objective(y, A, y @ A * variance / (variance + 0.04), every, solver)
     assert torch.equal(solver.solve(y, A).states, every[values.argmin()])
+    assert distance(solver(y, A), (y @ A * variance / (variance + 0.04))[values.argmin()]) < 1e-9
     assert 0 < every[values.argmin()].sum() < N
 
 

@@ -38,6 +38,7 @@ def test_a_tiny_lam_is_solved_or_not_called_converged(make):
     x = torch.zeros(100).index_fill(0, torch.arange(5), 1)
     solution = make(1e-6 * float((A.T @ A @ x).abs().max()), A).solve(A @ x, A, max_iter=2000)
     assert distance(solution.x, x) < 0.01 or not solution.converged
+    assert distance(A @ solution.x, A @ x) < 0.01
 
 
 @lenient
@@ -45,6 +46,7 @@ def test_a_tiny_lam_does_not_feign_the_lowest_peak():
     A, y = torch.randn(10, 30, generator=seeded()), torch.ones(10)
     solution, best = tsb.FITRA(1e-6, max_iter=2000).solve(y, A), tsb.FITRA(0.01)(y.double(), A.double())
     assert solution.x.abs().max() < 1.01 * best.abs().max() or not solution.converged
+    assert distance(A @ solution.x, y) < 1e-3
 
 
 @pytest.mark.parametrize(

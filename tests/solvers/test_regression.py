@@ -27,6 +27,7 @@ def test_thousands_of_columns_do_not_fit_the_noise(k):
     A, new, x = normal(100, 5000), normal(300, 5000, seed=1), (torch.arange(5000) < k).double()
     fit = tsb.FastSBL().solve(A @ x + normal(4, 100, seed=2), A)
     assert (fit.support != (x != 0)).sum(-1).max() <= 2
+    assert (fit.x - x).norm(dim=-1).max() < 0.7
     mean, std = fit.predict(new)
     assert 0.8 < ((new @ x + normal(4, 300, seed=3) - mean).abs() < 1.645 * std).double().mean() < 0.97
 
@@ -194,6 +195,7 @@ def test_gradients_of_a_searched_fit_match_differences(dtype, gradient, n):
 
     given = (y[:4].requires_grad_(), A.requires_grad_())
     assert torch.autograd.gradcheck(answer, given, eps=1e-5, atol=1e-4, fast_mode=True)
+    assert torch.autograd.grad(answer(*given)[0].real.sum(), given[0])[0].any(-1).all()
 
 
 def test_the_search_ends_at_the_best_of_all_supports():

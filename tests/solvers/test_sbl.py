@@ -187,6 +187,7 @@ def test_hyperparameters_get_their_gradients(kind):
 
     p = torch.tensor([0.3, 1.5, 0.5, 0.1], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(answer, p, eps=1e-5, atol=1e-4, fast_mode=True)
+    assert torch.autograd.grad(answer(p)[0], p)[0].all()
 
 
 def test_refusals():

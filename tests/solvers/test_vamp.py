@@ -32,7 +32,7 @@ def test_told_nothing_it_nears_the_oracle_and_finds_the_noise(build):
     y = A(x) + 0.004 * torch.randn_like(A(x))
     found, oracle = tsb.VAMP().solve(y, A), tsb.SupportOracle()(y, A, support=x != 0)
     assert found.converged
-    assert tsb.metrics.nmse_db(found.x, x) < tsb.metrics.nmse_db(oracle, x) + 2
+    assert tsb.metrics.nmse_db(found.x, x) < tsb.metrics.nmse_db(oracle, x) + 2 < -30
     assert float(found.noise_std) == pytest.approx(0.004, rel=0.15)
 
 
