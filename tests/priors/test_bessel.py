@@ -12,9 +12,9 @@ FIELDS = pytest.mark.parametrize(("dtype", "rho"), [(torch.float64, 0.5), (torch
 
 
 @FIELDS
-@pytest.mark.parametrize("shape", [0.1, 0.5, 1.0, 1.5, 12.0])
-def test_densities_match_the_special_functions(dtype, rho, shape):
-    sizes, nu, rate, a, b = [1e-20, 1e-3, 0.7, 9.0, 1e3], shape - rho, 2.0, 1.5, 0.1
+@pytest.mark.parametrize(("shape", "a"), [(0.1, 1.5), (0.5, 1.5), (1.0, 1.5), (1.5, 1.5), (12.0, 1.5), (1.2, 15.0)])
+def test_densities_match_the_special_functions(dtype, rho, shape, a):
+    sizes, nu, rate, b = [1e-20, 1e-3, 0.7, 9.0, 1e3], shape - rho, 2.0, 0.1
     scale = 2 * (rho * rate) ** ((shape + rho) / 2) / (math.pi**rho * math.gamma(shape))
     two = [scale * r**nu * mpmath.besselk(nu, 2 * (rho * rate) ** 0.5 * r) for r in sizes]
     scale = (rho / (math.pi * b)) ** rho * math.gamma(a + rho) / mpmath.beta(shape, a)

@@ -156,6 +156,15 @@ def test_moments_are_read_off_a_posterior():
     assert [float(v) for v in PosteriorAlone().moments()] == pytest.approx([1.45, 6.975 - 1.45**2], rel=1e-5)
 
 
+def test_a_mean_that_drifts_with_the_noise_is_no_moment():
+    class Drifting(priors.Prior):
+        def posterior(self, t, noise_std):
+            return t + noise_std.log(), torch.ones_like(t)
+
+    with pytest.raises(ValueError, match="does not settle"):
+        Drifting().moments()
+
+
 def test_complex_samples_and_moments():
     values = torch.tensor([1 + 2j, -1j], dtype=torch.complex128)
     discrete = priors.Discrete(values, [0.25, 0.75])

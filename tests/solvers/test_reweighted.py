@@ -5,6 +5,7 @@ from scipy.optimize import linprog
 
 import torchsparse_bayes as tsb
 from tests.problems import distance, sparse
+from torchsparse_bayes.solvers.reweighted.interior import Programme
 
 TIMES = np.random.default_rng(0).uniform(0, 24, 24)
 WAVES = tsb.operators.Sinusoids(TIMES, np.arange(1, 31) / 60)
@@ -76,6 +77,16 @@ def test_spice_closes_its_gap_on_a_tall_exact_fit(dtype):
     solution = tsb.SPICE().solve(y, A)
     assert solution.converged.all()
     assert distance(solution.x, x) < 1e-8
+
+
+def test_spices_interior_steps_go_nine_tenths_of_the_way_to_the_boundary():
+    y, A, _ = sparse((200,), m=4, n=6, noise=0.3)
+    programme, u, p = Programme(A, y, lambda power: power, False), 0 * y, torch.rand(200, 10).double() ** 4
+    for _ in range(5):
+        before = torch.cat([p, 1 - (u @ A) ** 2, 1 - u**2], -1)
+        u, p, length = programme.step(u, p, torch.ones(200, 1))
+        left = (torch.cat([p, 1 - (u @ A) ** 2, 1 - u**2], -1) / before).amin(-1, keepdim=True)
+        assert torch.where(length < 1, (left - 0.1).abs() < 1e-6, left > 0.1).all()
 
 
 def test_slim_ends_at_basis_pursuit_by_either_route():

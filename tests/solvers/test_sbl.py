@@ -70,10 +70,11 @@ def test_the_evidence_of_the_relevance_vector_machine_never_falls(kind):
 
 
 @SOLVERS
-def test_the_complex_evidence_is_that_of_a_circular_normal(kind):
+def test_the_complex_mean_and_evidence_are_those_of_a_circular_normal(kind):
     y, A, _ = sparse((), dtype=torch.complex128, noise=0.05)
-    fit = kind(noise_std=0.05).solve(y, A)
-    C = (A * prior_variances(fit)[0]) @ A.mH + 0.05**2 * torch.eye(20).double()
+    fit = kind(tol=0, max_iter=8, backend="torch").solve(y, A)
+    C = (A * prior_variances(fit)[0]) @ A.mH + fit.noise_std**2 * torch.eye(20).double()
+    assert distance(fit.x, prior_variances(fit)[0] * (A.mH @ C.inverse() @ y)) < 1e-8
     assert torch.allclose(fit.log_evidence, -(torch.pi * C).slogdet()[1] - (y.conj() @ C.inverse() @ y).real)
 
 

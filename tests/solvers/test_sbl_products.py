@@ -38,6 +38,11 @@ def test_a_prior_acts_as_it_does_with_the_matrix():
     assert distance(solver(y, Matrix(A)), solver(y, A)) < 0.09
 
 
+def test_orthonormal_columns_give_the_scalar_rule_even_just_above_the_noise():
+    y, solver = torch.linspace(1.07, 2, 12).double(), tsb.EMSBL(tsb.priors.BesselK(1, 0), noise_std=1.0)
+    assert torch.allclose(solver(y, Matrix(torch.eye(12).double()), tol=0, max_iter=100), y - 1 / y, atol=5e-3)
+
+
 def test_each_problem_stands_alone_and_has_no_units():
     y, A, x = sparse((3,), 60, 100, 4, noise=1e-3)
     found = tsb.EMSBL()(y * torch.tensor([[1e-6], [0], [1e6]], dtype=y.dtype), Matrix(A))

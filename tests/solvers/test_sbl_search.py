@@ -5,7 +5,7 @@ import torch
 
 import torchsparse_bayes as tsb
 from tests.problems import distance, sparse
-from torchsparse_bayes.solvers.sbl import search, supports
+from torchsparse_bayes.solvers.sbl import review, search, supports
 
 pytestmark = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
 M, N = 12, 16
@@ -51,6 +51,13 @@ def test_thinning_is_backward_least_squares(dtype, monkeypatch):
     for rest in seen[:7]:
         assert rest.item() == pytest.approx(left(pool))
         pool = min((pool - {j} for j in pool), key=left)
+
+
+def test_a_twin_is_a_column_at_a_small_angle_whatever_its_phase(dtype):
+    y, A, _ = sparse((), 40, 5, dtype=dtype)
+    A[:, 1] = torch.randn((), dtype=dtype) * (A[:, 0] + 0.01 * A[:, 1])
+    model = tsb.FastSBL(noise_std=0.1).solve(y, A)._posterior[0]
+    assert review._has_twin(model, torch.eye(5, dtype=torch.bool)).tolist() == [True, True, False, False, False]
 
 
 def test_the_answer_does_not_depend_on_the_phases_of_rows_or_columns(dtype):
