@@ -212,7 +212,7 @@ def test_refusals():
         (lambda: tsb.MAPMM(parts, prior, loss="logistic")(y, A), "-1 or 1"),
         (lambda: tsb.MAPMM(parts, prior, loss="logistic")(y + 0j, A), "complex"),
         (lambda: tsb.MAPMM(parts, prior, loss="logistic", start="message"), "Gaussian loss"),
-        (lambda: tsb.MAPMM(parts, Bernoulli(torch.tensor(0.1, requires_grad=True)), noise_std=1)(y, A), "only jumps"),
+        (lambda: tsb.MAPMM(parts, Bernoulli(torch.tensor(0.1, requires_grad=True)), noise_std=1)(y, A), "piecewise"),
     ]:
         with pytest.raises(ValueError, match=message):
             action()
