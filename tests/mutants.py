@@ -18,6 +18,7 @@ import re
 import signal
 import sys
 import time
+import types
 from pathlib import Path
 
 import pytest
@@ -202,7 +203,8 @@ def import_with_switches():
             run = run.replace(state=run.state.replace(x=SWITCHES.answer(name, run.state.x)), iterates=iterates)
         return finish(solver, problem, run, *rest, **keywords)
 
-    named_call.__code__ = named_call.__code__.replace(co_filename=calls.__file__)  # which warnings look past
+    inside = globals() | {"__name__": PACKAGE}  # so that warnings point past this frame
+    named_call = types.FunctionType(named_call.__code__, inside, closure=named_call.__closure__)
     for module in ("solver", "unrolled"):
         sys.modules[f"{PACKAGE}.core.{module}"].call = named_call
     calls._finish, calls.solve_quickly = broken_finish, lambda *_: None
