@@ -13,7 +13,8 @@ from tests.problems import distance, seeded, sparse
 def test_a_single_coefficient_gets_the_plain_answer(case, make):
     solver, x = make(), torch.tensor([1.5], dtype=torch.float64)
     solver, keywords = tsb.OMP(1, backend=make.form) if case.name == "OMP" else solver, case.keywords(x)
-    once, often = (solver(x.expand(m) / m**0.5, torch.ones(m, 1) / m**0.5, **keywords) / x for m in (1, 16))
+    columns = [torch.linspace(1, 2, m)[:, None] for m in (1, 16)]  # equal rows would count as one measurement
+    once, often = (solver((a / a.norm()).double() @ x, a / a.norm(), **keywords) / x for a in columns)
     assert 0 <= once < 1.001  # one value cannot tell signal from noise, so a blind solver may return zero
     assert 0.75 < often < 1.001
 
