@@ -1,5 +1,6 @@
 """Choosing ``lam``: the path of solutions, and cross-validation along it."""
 
+import copy
 import numbers
 import warnings
 from collections.abc import Iterator
@@ -11,14 +12,16 @@ import torch
 from torch import Tensor
 
 from .base.checks import check_count, check_range, require
-from .base.part import parts_of
+from .base.part import altered, parts_of
 from .base.tensors import abs2, as_tensor, like, nonzero
 from .core import Solver, Status
 from .core.solution import ConvergenceWarning, Solution, warn
 from .operators import Dense, Operator
 from .operators.base import as_map, dense, holds_matrix
+from .solvers.classical.lasso import Lasso, LassoPath
 
 _COUNT, _RANGE = 100, 1e-3  # of the default lams, as in scikit-learn
+_CHAIN = 25  # lams in one call of the lasso's kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +99,9 @@ def path(solver: Solver, y: Any, A: Any, lams: Any = None, *, progress: bool = F
     family = _Family(solver, y, A, keywords)
     lams = family.checked(lams)
     with _bar(len(lams), "path", progress) as bar:
-        found = dict(family.walk(lams, bar))
-    fits = [found[index] for index in range(len(lams))]
-    columns = ((fit.x, _intercept(fit), fit.status, fit.n_iter) for fit in fits)
-    result = Path(lams, *(torch.stack(column) for column in zip(*columns, strict=True)))
+        places, parts = zip(*family.walk(lams, bar), strict=True)
+    columns, back = ((part.x, part.intercept, part.status, part.n_iter) for part in parts), torch.cat(places).argsort()
+    result = Path(lams, *(torch.cat(column)[back] for column in zip(*columns, strict=True)))
     _warn_once(solver, result.status)
     return result
 
@@ -126,14 +128,15 @@ def cross_validate(
         for train, test in splits:
             (family, scale), weights = whole.on_rows(train), whole.weights[..., test]
             rows = dense(whole.A).matrix[..., test, :] if holds_matrix(whole.A) else None
-            predict, found = whole.A if rows is None else Dense(rows), {}
-            for index, fit in family.walk(lams, bar):
+            predict = whole.A if rows is None else Dense(rows)
+            found: dict[int, Tensor] = {}
+            for places, fit in family.walk(lams, bar):
                 image = predict(fit.x)[..., test] if rows is None else predict(fit.x)
-                misses = abs2(whole.y[..., test] - image - _intercept(fit).unsqueeze(-1) / scale)
-                found[index] = (weights * misses).sum(-1) / nonzero(weights.sum(-1))
+                misses = abs2(whole.y[..., test] - image - fit.intercept.unsqueeze(-1) / scale)
+                found |= zip(places.tolist(), (weights * misses).sum(-1) / nonzero(weights.sum(-1)), strict=True)
                 statuses.append(fit.status)
             errors.append(torch.stack([found[index] for index in range(len(lams))]))
-    _warn_once(solver, torch.stack(statuses))
+    _warn_once(solver, torch.cat(statuses))
     table = torch.stack(errors, 1)
     best = table.mean(1).nan_to_num(torch.inf).argmin(0, keepdim=True)
     each = lams.reshape(len(lams), *[1] * (best.ndim - lams.ndim), *lams.shape[1:]).expand(-1, *best.shape[1:])
@@ -141,7 +144,7 @@ def cross_validate(
     with torch.no_grad():  # a penalty that is not convex needs the path's warm starts
         above = each[(each > lam).reshape(len(lams), -1).any(1)].maximum(lam)
         *_, (_, warm) = whole.walk(torch.cat([above[:: max(len(lams) // 20, 1)], lam[None]]), None)
-    return CrossValidation(lam, lams, table, whole.solve(lam, x0=warm.x))
+    return CrossValidation(lam, lams, table, whole.solve(lam, x0=warm.x[-1]))
 
 
 class _Family:
@@ -157,7 +160,9 @@ class _Family:
         A = as_map(A, "A")
         self.solver, self.y, self.keywords = solver, as_tensor(y, "y"), keywords
         self.A: Operator = A if isinstance(A, Operator) else Dense(A)  # which keeps what is derived from it
-        self.first = self.solve(torch.ones(()), tol=0, max_iter=1)  # checks the arguments, and gives shapes and dtype
+        # This checks the arguments, and gives shapes and dtype. A lasso stops at once, as a step needs A's norm.
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            self.first = self.solve(torch.ones(()), tol=2 * (type(solver) is Lasso), max_iter=1)
         self.y = self.y.to(self.first.x.dtype)
         given = keywords.get("sample_weight")
         weights = like(as_tensor(1.0 if given is None else given, "sample_weight"), self.y).to(self.y.device)
@@ -198,17 +203,32 @@ class _Family:
             raise ValueError(f"No lam makes x zero in this {type(self.solver).__name__}, so pass lams=.")
         return high.exp()
 
-    def walk(self, lams: Tensor, bar: Any) -> Iterator[tuple[int, Solution]]:
-        """The solutions from the largest lam down, each with its place in ``lams``."""
-        x = self.keywords.get("x0")
-        for index in lams.reshape(len(lams), -1).sum(1).argsort(descending=True, stable=True).tolist():
+    def walk(self, lams: Tensor, bar: Any) -> Iterator[tuple[Tensor, Path]]:
+        """The solutions from the largest lam down, a few at a time, with their places in ``lams``."""
+        x, chained = self.keywords.get("x0"), self._chained(lams)
+        order = lams.reshape(len(lams), -1).sum(1).argsort(descending=True, stable=True)
+        for places in order.split(1 if chained is None else _CHAIN):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
-                fit = self.solve(lams[index], x0=x)
-            x = fit.x.detach().nan_to_num(0.0, 0.0, 0.0)
-            yield index, fit
+                fit = self.solve(lams[places[0]], x0=x) if chained is None else chained.solve(lams[places], x0=x)
+            columns = (fit.x, _intercept(fit), fit.status, fit.n_iter)
+            part = Path(lams[places], *(value[None] if chained is None else value for value in columns))
+            x = part.x[-1].detach().nan_to_num(0.0, 0.0, 0.0)
+            yield places, part
             if bar is not None:
-                bar.update()
+                bar.update(len(places))
+
+    def _chained(self, lams: Tensor) -> "_Family | None":
+        """For one dense lasso, this family with a kernel that walks many lams in a call, and keeps its working set."""
+        solver, first = self.solver, self.first
+        single = first.x.ndim == lams.ndim == 1 and holds_matrix(self.A)
+        compiled = first.backend == "compiled" and not (first.x.requires_grad or lams.requires_grad)
+        if type(solver) is not Lasso or not (single and compiled) or self.keywords.get("tol", solver.tol) == 0:
+            return None
+        twin = copy.copy(self)
+        twin.solver = altered(solver)
+        twin.solver.__class__ = LassoPath
+        return twin
 
     def on_rows(self, rows: Tensor) -> tuple["_Family", Tensor | float]:
         """The family on these rows, and the factor on its y."""

@@ -17,7 +17,7 @@ OPERATIONS = {
     "ProximalGradient": 36,
     "LLA": 40,
     "ADMM": 38,
-    "FITRA": 45,
+    "FITRA": 32,
     "VAMP": 185,
     "OMP": 110,
     "CCM": 620,

@@ -57,6 +57,20 @@ def test_the_gradient_follows_the_tuned_lam(target):
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+def test_the_kernel_clips_as_the_sort_does_in_a_net_and_its_gradient(dtype):
+    y, A, _ = sparse((300,), dtype=dtype)
+    y[0], lam = 0, torch.logspace(-3, 2, 300, dtype=y.real.dtype)[:, None]
+    net, results = tsb.FITRA(lam).unroll(4), []
+    for backend in ("auto", "torch"):
+        x = net(y.requires_grad_(), A, backend=backend)
+        slopes = torch.autograd.grad(x.abs().square().sum(), [y, *net.parameters()])
+        with torch.no_grad():
+            results.append([x, net(y, A, backend=backend), *slopes])
+    for ours, by_sort in zip(*results, strict=True):
+        assert distance(ours, by_sort) < (1e-3 if dtype == torch.float32 else 1e-12)
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_a_batch_too_large_to_sort_has_the_same_answers(dtype):
     y, A, _ = sparse((300,), dtype=dtype)

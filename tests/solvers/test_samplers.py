@@ -66,7 +66,15 @@ def test_the_mean_agrees_with_quadrature(kind, backend, model, expected):
 
 @pytest.mark.parametrize(
     ("centre", "s", "peak", "rate"),
-    [(0.3, 1, 0.5, 2), (-3, 0.5, 1, 10), (1.01, 1e-3, 1, 1e5), (0.2, 1, 0, 3), (5, 1, 0.01, 50), (0.9, 0.1, 1, 1)],
+    [
+        (0.3, 1, 0.5, 2),
+        (-3, 0.5, 1, 10),
+        (1.01, 1e-3, 1, 1e5),
+        (0.2, 1, 0, 3),
+        (5, 1, 0.01, 50),
+        (0.9, 0.1, 1, 1),
+        (-1.2, 1, 0.6, 40),
+    ],
 )
 def test_the_conditional_agrees_with_its_density(centre, s, peak, rate):
     seed = np.ones(1, np.uint64)

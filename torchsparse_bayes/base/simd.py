@@ -12,6 +12,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
+from .spans import parts
+
 intrinsic: Any = extending.intrinsic  # its annotations do not know that callers leave out the first argument
 _FLAGS = ("reassoc", "contract", "nsz")
 _INDEX = ir.IntType(32)
@@ -23,6 +25,11 @@ def suits(*arrays: Any) -> bool:
     return dtype in types.real_domain and all((a.ndim, a.layout, a.dtype) == (1, "C", dtype) for a in arrays)
 
 
+def widens(target: Any, *arrays: Any) -> bool:
+    """Whether these are like ``suits``, but the first is in double precision and the others may be in single."""
+    return suits(target) and suits(*arrays) and target.dtype.bitwidth >= arrays[0].dtype.bitwidth
+
+
 class _Lanes:
     """Emits a loop that takes ``size`` bytes of some arrays at a time."""
 
@@ -31,7 +38,7 @@ class _Lanes:
         self.count = 8 * size // self.bits
         self.type = ir.VectorType(context.get_value_type(array_type.dtype), self.count)
         self.zero = ir.Constant(self.type, None)
-        self.array = lambda value: context.make_array(array_type)(context, builder, value)
+        self.array = lambda value: parts(context, builder, array_type, value)
 
     def repeat(self, value: Any) -> Any:
         blank = ir.Constant(ir.VectorType(value.type, self.count), None)
@@ -39,7 +46,7 @@ class _Lanes:
         return self.builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INDEX, self.count), None))
 
     def over(self, array: Any, step: Callable[[], None]) -> None:
-        builder, length = self.builder, self.array(array).nitems
+        builder, length = self.builder, self.array(array)[1]
         whole = builder.and_(length, length.type(-self.count))
         with cgutils.for_range_slice(builder, length.type(0), whole, length.type(self.count)) as (self.place, _):
             self.mask = None
@@ -51,6 +58,12 @@ class _Lanes:
             lanes = ir.Constant(ir.VectorType(_INDEX, self.count), list(range(self.count)))
             self.place, self.mask = whole, builder.icmp_signed("<", lanes, self.repeat(rest))
             step()
+
+    def load_as(self, array: Any, source: "_Lanes") -> Any:
+        """Load from an array of the dtype of ``source``, which may be narrower."""
+        source.place, source.mask = self.place, self.mask
+        value = source.load(array)
+        return value if source.bits == self.bits else self.builder.fpext(value, self.type)
 
     def load(self, array: Any) -> Any:
         if self.mask is None:
@@ -70,7 +83,7 @@ class _Lanes:
         return self.builder.call(function, values, fastmath=() if "masked" in name else _FLAGS)
 
     def _address(self, array: Any) -> Any:
-        return self.builder.bitcast(self.builder.gep(self.array(array).data, [self.place]), self.type.as_pointer())
+        return self.builder.bitcast(self.builder.gep(self.array(array)[0], [self.place]), self.type.as_pointer())
 
 
 def _keep_rolled(module: Any) -> Any:
@@ -101,6 +114,7 @@ def subtract(_: Any, target: Any, factors: Any, vectors: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         lanes = _Lanes(context, builder, target, 64)
+        source = _Lanes(context, builder, vectors[0], lanes.count * vectors[0].dtype.bitwidth // 8)
         scalars, arrays = (cgutils.unpack_tuple(builder, value) for value in values[1:])
         scalars = [context.cast(builder, v, kind, target.dtype) for v, kind in zip(scalars, factors, strict=True)]
         negated = [lanes.repeat(builder.fneg(value)) for value in scalars]
@@ -108,7 +122,7 @@ def subtract(_: Any, target: Any, factors: Any, vectors: Any) -> Any:
         def step() -> None:
             total = lanes.load(values[0])
             for factor, array in zip(negated, arrays, strict=True):
-                total = lanes.call("fmuladd", lanes.type, factor, lanes.load(array), total)
+                total = lanes.call("fmuladd", lanes.type, factor, lanes.load_as(array, source), total)
             lanes.store(values[0], total)
 
         lanes.over(values[0], step)

@@ -12,7 +12,9 @@ import numpy as np
 from numba.extending import overload, register_jitable
 from numpy import ndarray
 
-from . import simd
+from . import compiling, simd
+
+compiling.listen()
 
 # Sums may be reordered, so that they vectorise; NaN and inf keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -91,6 +93,19 @@ def soft(value: Any, threshold: float) -> Any:
     return value * (1 - threshold / abs(value) if abs2(value) > threshold * threshold else 0.0)
 
 
+def _soft_step_real(old: float, slope: float, inverse: float, lam: float, positive: bool) -> float:
+    # As a clamp, which halves the wait for the next coefficient.
+    low, high = slope * inverse - lam * inverse, slope * inverse + (np.inf if positive else lam * inverse)
+    change = -old if -old > low else low
+    return high if high < change else change
+
+
+@_unless(lambda old, *_: isinstance(old, numba.types.Float), _soft_step_real)
+def soft_step(old: Any, slope: Any, inverse: float, lam: float, positive: bool) -> Any:
+    """The change of a lasso's coefficient to its best value. ``inverse`` is one over its column's energy."""
+    return soft(old + slope * inverse, lam * inverse) - old
+
+
 @_unless(simd.suits, lambda a, b: simd.dot(a, b))
 def dot(a: ndarray, b: ndarray) -> Any:
     """a^H b."""
@@ -101,7 +116,7 @@ def dot(a: ndarray, b: ndarray) -> Any:
 
 
 @_unless(
-    lambda target, factors, vectors: simd.suits(target, *vectors),
+    lambda target, factors, vectors: simd.widens(target, *vectors),
     lambda target, factors, vectors: simd.subtract(target, factors, vectors),
 )
 def subtract_each(target: ndarray, factors: tuple[Any, ...], vectors: tuple[ndarray, ...]) -> None:

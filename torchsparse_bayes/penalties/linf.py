@@ -3,9 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..base.checks import on_host, tracing
+from ..base.derivatives import in_forward_mode
 from ..base.devices import running_sum
+from ..base.part import RunMode
 from ..base.tensors import Value, like, resize
 from .base import Penalty
+
+_SORT_BELOW = 2**13  # coefficients in a batch, below which a sort is not worth a kernel's loading
 
 
 class LInf(Penalty):
@@ -27,30 +32,40 @@ class LInf(Penalty):
         return (like(self.lam, x) * x.abs().amax(-1, keepdim=True)).squeeze(-1)
 
     def prox(self, v: Tensor, step: Value = 1.0) -> Tensor:
-        return lower_peak(v, like(self.lam, v) * like(step, v))
+        return lower_peak(v, like(self.lam, v) * like(step, v), self.run_mode)
 
 
-def lower_peak(v: Tensor, budget: Tensor, guess: Tensor | None = None) -> Tensor:
+def lower_peak(v: Tensor, budget: Tensor, mode: RunMode | None = None) -> Tensor:
     """The prox of ``budget max|x|``: clip the moduli at the level that takes ``budget`` ``[..., 1]`` off them in all.
 
-    With a ``guess`` at that level, three Newton steps replace the sort, and there is no gradient. They are exact once
-    the guess is close, and otherwise clip too low.
+    The level comes from a sort, or for a large batch on the CPU from a kernel, if the call's ``mode`` allows that.
     """
+    allowed = mode is not None and mode.y is not None and mode.kernels and not in_forward_mode()
+    by_kernel = allowed and on_host(v) and v.numel() >= _SORT_BELOW and budget.shape[:-1] in ((), v.shape[:-1])
+    tracked = in_forward_mode() or tracing() or (torch.is_grad_enabled() and (v.requires_grad or budget.requires_grad))
+    if by_kernel and not (tracked or v.is_complex()):
+        return _by_kernel(v, budget, True)
     size = v.abs()
-    if guess is None:
+    if by_kernel:
+        # Given which are clipped, the level is linear in them, so this has the gradient.
+        level = _by_kernel(size, budget, False).minimum(size.detach().amax(-1, keepdim=True))
+        clipped = (size >= level).to(size.dtype)
+        peak = (((size * clipped).sum(-1, keepdim=True) - budget) / clipped.sum(-1, keepdim=True)).relu()
+    else:
         counts = torch.arange(1, v.shape[-1] + 1, dtype=size.dtype, device=v.device)
         peak = ((running_sum(size.sort(descending=True).values) - budget) / counts).amax(-1, keepdim=True).relu()
-    else:
-        top, room = size.amax(-1, keepdim=True), torch.empty_like(size)
-        peak = guess
-        for _ in range(3):
-            peak = peak.minimum(top)
-            count = torch.ge(size, peak, out=room).sum(-1, keepdim=True)
-            peak = peak + (torch.sub(size, peak, out=room).relu_().sum(-1, keepdim=True) - budget) / count
-        peak = peak.relu()
-        if not v.is_complex():
-            return torch.minimum(v, peak, out=room).clamp_(min=-peak)
     if not v.is_complex():
-        return v.clamp(-peak, peak) * (peak > 0)
+        return v.clamp(-peak, peak) * (peak > 0) if tracked else v.clamp(-peak, peak)
     clipped = size > peak
     return torch.where(clipped, resize(v, torch.where(clipped, size, 1), peak), v * (peak > 0))
+
+
+def _by_kernel(v: Tensor, budget: Tensor, clips: bool) -> Tensor:
+    """The clipped values if it ``clips``, else the level ``[..., 1]``."""
+    from ..base.peak import clip
+
+    rows = v.detach().reshape(-1, v.shape[-1]).contiguous()
+    budgets = budget.detach().to(v.dtype).expand(*v.shape[:-1], 1).flatten().contiguous()
+    levels, out = torch.empty_like(budgets), torch.empty_like(rows if clips else rows[:0])
+    clip(rows.numpy(), budgets.numpy(), levels.numpy(), out.numpy())
+    return (out if clips else levels).view(*v.shape[:-1], -1)

@@ -5,9 +5,10 @@ from typing import Any
 
 from numpy import ndarray
 
-from ...base.vectors import assign, dot, helper, soft, subtract, subtract_each
+from ...base.vectors import assign, dot, helper, soft_step, subtract, subtract_each
 
 MEMORY = 5  # sweeps per extrapolation
+PADDING = 8  # whole registers, since a load must wait long for a masked store
 # The rows of the room that `descend` works in: x, g and the step after each sweep, then two functions of the diagonal.
 _X, _G, _STEP, _NORM, _INVERSE, ROOM = 0, MEMORY, 2 * MEMORY, 3 * MEMORY, 3 * MEMORY + 1, 3 * MEMORY + 2
 
@@ -19,27 +20,31 @@ def descend(
 ) -> int:  # fmt: skip
     """Sweep until a coefficient's typical move of A x is within ``tol``, and return the count. ``g`` is A^H (y - A x).
 
-    ``room`` ``[ROOM, size or more]`` and ``system`` ``[MEMORY, MEMORY + 1]`` are overwritten.
+    ``room`` ``[ROOM, size or more]`` and ``system`` ``[MEMORY, MEMORY + 1]`` are overwritten. So are g and the rows
+    of ``gram`` up to the next multiple of ``PADDING``, which they and the room must reach.
     """
     size, norms, inverses = len(x), room[_NORM], room[_INVERSE]
+    padded, g = g[: (size + PADDING - 1) // PADDING * PADDING], g[:size]
     for j in range(size):
         norms[j], inverses[j] = math.sqrt(gram[j, j].real), 1 / gram[j, j].real
+    for k in range(size, len(padded)):
+        padded[k] = 0
+        for j in range(size):
+            gram[j, k] = 0
     for sweep in range(max_sweeps):
         slot = sweep % MEMORY
-        steps, past_x, past_g = room[_STEP + slot, :size], room[_X + slot], room[_G + slot]
+        steps, past_x, past_g = room[_STEP + slot], room[_X + slot], room[_G + slot]
         # Four coefficients see each other's changes through their own entries, so that g is updated once for them all.
-        for block in range(size // 4):
-            j = 4 * block
-            p, q, r, s = gram[j], gram[j + 1], gram[j + 2], gram[j + 3]
-            a = _move(x, j, g[j], lam, inverses, positive)
-            b = _move(x, j + 1, g[j + 1] - a * p[j + 1], lam, inverses, positive)
-            c = _move(x, j + 2, g[j + 2] - a * p[j + 2] - b * q[j + 2], lam, inverses, positive)
-            d = _move(x, j + 3, g[j + 3] - a * p[j + 3] - b * q[j + 3] - c * r[j + 3], lam, inverses, positive)
+        for j in range(0, size, 4):
+            p, q = gram[j], gram[j + 1 if j + 1 < size else j]
+            r, s = gram[j + 2 if j + 2 < size else j], gram[j + 3 if j + 3 < size else j]
+            a = _move(x, j, padded[j], lam, inverses, positive)
+            b = _move(x, j + 1, padded[j + 1] - a * p[j + 1], lam, inverses, positive)
+            c = _move(x, j + 2, padded[j + 2] - a * p[j + 2] - b * q[j + 2], lam, inverses, positive)
+            d = _move(x, j + 3, padded[j + 3] - a * p[j + 3] - b * q[j + 3] - c * r[j + 3], lam, inverses, positive)
             steps[j], steps[j + 1], steps[j + 2], steps[j + 3] = a, b, c, d
-            subtract_each(g, (a, b, c, d), (p, q, r, s))
-        for j in range(size // 4 * 4, size):
-            steps[j] = _move(x, j, g[j], lam, inverses, positive)
-            subtract(g, steps[j], gram[j])
+            subtract_each(padded, (a, b, c, d), (p, q, r, s))
+        steps = steps[:size]
         for j in range(size):
             past_x[j], past_g[j], steps[j] = x[j], g[j], steps[j] * norms[j]
         if not 4 * dot(steps, steps).real > size * tol * tol or stop[0]:
@@ -52,16 +57,11 @@ def descend(
 @helper
 def _move(x: ndarray, j: int, slope: Any, lam: ndarray, inverses: ndarray, positive: bool) -> Any:
     """Minimise along one coefficient, and return its change."""
-    old, inverse = x[j], inverses[j].real
-    x[j] = new = shrink(old + slope * inverse, lam[j] * inverse, positive)
-    return new - old
-
-
-@helper
-def shrink(value: Any, threshold: float, positive: bool) -> Any:
-    """The soft threshold, or with ``positive`` its upper half."""
-    new = soft(value, threshold)
-    return new * 0.0 if positive and new.real < 0 else new
+    if j >= len(x):
+        return x.dtype.type(0)
+    change = soft_step(x[j], slope, inverses[j].real, lam[j], positive)
+    x[j] += change
+    return change
 
 
 @helper

@@ -18,10 +18,12 @@ from ...operators.base import dense
 from ...operators.sparse import Sparse
 from ...operators.views import cached, view_of
 from ...penalties import L1, MCP, SCAD
-from ...solvers.classical.lasso import Lasso
+from ...solvers.classical.lasso import Lasso, LassoPath
 from ...solvers.classical.lla import LLA
 from ...solvers.classical.proximal import has_cheap_matrix
 from .launch import array, flat, fresh, gram_pays, launch, matrices, per_problem
+
+_LARGE = 2**20  # entries of a matrix, from which one problem is worth several threads
 
 
 def _suits(solver: Any, problem: Problem) -> bool | str:
@@ -56,17 +58,25 @@ def _sweep(solver: Any, problem: Problem, state: Any, lam: Tensor, *concave: Ten
     if isinstance(problem.A, Sparse):
         from .sparse_lasso_kernel import solve
 
-        groups = (flat(y, problem), *_compressed(problem.A, y), (lams, positive))
+        groups: tuple = (flat(y, problem), *_compressed(problem.A, y), (lams, positive))
         run = launch(solver, wide, solve, State(x), flat(x, problem), *groups)
     else:
-        A, shapes = view_of(dense(problem.A), y.dtype, y.device), np.empty((0, 2, n))
-        is_gram = gram_pays(A, math.prod(problem.batch), _rows_used(m, n))
+        shapes, size, chained = np.empty((0, 2, n)), math.prod(problem.batch), isinstance(solver, LassoPath)
         if concave:
             pair = torch.stack(torch.broadcast_tensors(*torch.atleast_1d(concave)), -2)
             shapes = per_problem(pair.double(), problem, 2, n)
-        targets = flat(A.adjoint(y) if is_gram else y, problem)
-        data = (*matrices(A.gram().mT if is_gram else A.matrix, problem), targets, is_gram)
-        run = launch(solver, wide, _kernel(), State(x), flat(x, problem), data, (lams, shapes, positive))
+        A, is_gram = dense(problem.A), gram_pays(problem.A, size, _rows_used(m, n))
+        if not is_gram and m * n >= _LARGE:
+            from .large_lasso import solve as kernel
+
+            team = torch.get_num_threads() // (1 if chained else max(size, 1))
+            data: tuple = (*matrices(A.matrix, problem), flat(y, problem), team, chained)
+        else:
+            A, kernel = view_of(A, y.dtype, y.device), _kernel()
+            stack, which = matrices(A.gram().mT if is_gram else A.matrix, problem)
+            data = (stack, which, flat(A.adjoint(y) if is_gram else y, problem), is_gram, chained)
+        groups = (flat(x, problem), data, (lams, shapes, positive))
+        run = launch(solver, wide, kernel, State(x), *groups, lanes=size if chained else 1)
     state = state.replace(x=x.to(problem.y.dtype))
     if wide is problem:
         return run.replace(state=state)
@@ -77,11 +87,17 @@ def _sweep(solver: Any, problem: Problem, state: Any, lam: Tensor, *concave: Ten
 
 def _compressed(A: Sparse, y: Tensor) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
     """The matrix, and what centres it. Those means are taken anew in double precision."""
+    from .sparse_lasso_kernel import column_norms
+
     left, means = y.new_zeros(A.shape[0]), y.new_zeros(A.shape[1])
     if A.left is not None:
         left = widened(A.left)
         means = cached(A, "wide means", lambda: A.column_means(left))
-    return tuple(map(array, (A.values, A.rows, A.starts))), tuple(map(array, (left, means, A.column_norms().double())))
+    matrix = tuple(map(array, (A.values, A.rows, A.starts)))
+    norms = (
+        cached(A, "plain norms", lambda: column_norms(matrix)) if A.left is None else array(A.column_norms().double())
+    )
+    return matrix, (array(left), array(means), norms)
 
 
 def _rows_used(m: int, n: int) -> int:
@@ -100,7 +116,7 @@ def _quick(values: dict[str, Any], y: np.ndarray, A: np.ndarray, job: Job) -> tu
     dtype, y, A = y.dtype, y.astype(np.float64, copy=False), A.astype(np.float64, copy=False)
     x, is_gram, lam = np.zeros((size, n)), gram_pays(A, size, _rows_used(m, n)), np.empty((1, n))
     lam[0] = dtype.type(values["lam"])
-    data = ((A.T @ A if is_gram else A)[None], np.zeros(size, np.int64), y @ A if is_gram else y, is_gram)
+    data = ((A.T @ A if is_gram else A)[None], np.zeros(size, np.int64), y @ A if is_gram else y, is_gram, False)
     _kernel()(0, size, job, x, data, (lam, np.empty((0, 2, n)), False))
     return x.astype(dtype, copy=False), lambda: (np.square(y - x @ A.T).sum(-1) / 2 + np.abs(x) @ lam[0]).astype(dtype)
 

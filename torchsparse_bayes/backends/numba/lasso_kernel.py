@@ -10,10 +10,17 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from ...base.spans import keep, spans
 from ...base.vectors import abs2, assign, dot, helper, jit, largest, own, subtract_rows
-from .descent import MEMORY, ROOM, descend
+from .descent import MEMORY, PADDING, ROOM, descend
 
 PATIENCE = 12  # rounds without progress before giving up
+SCALES, _WEIGHTS, _FRESH, _SCORES, _COSTS, REALS = range(6)  # the rows of `reals`
+GRADIENT, FACTORS, _VALUES, _SLOPES, _ROOM = range(5)  # the rows of `vectors`
+VECTORS = _ROOM + ROOM
+# What a problem carries from round to round: the raise of lam on unit columns, the least violation, the rounds since
+# that, the move at which sweeps stop, and the mean lam on unit columns.
+_EXTRA, _BEST, _IDLE, GOAL, _TYPICAL, PACE = range(6)
 _EPS = 2.0**-52
 _SWEEPS = 100  # in one round, at most
 
@@ -23,83 +30,127 @@ def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: t
     """``matrices`` and ``targets`` are A^H A and A^H y if ``is_gram``, else A and y.
 
     Unless ``concave`` is empty, it holds ends and widths, and the weights are min(lam, max(ends - |x|, 0) / widths).
+    If ``chained``, the problems differ only in lam, and each starts where the one before it ended.
     """
-    stop, measure, n_iter, y_norms, tol, max_iter, _ = job
-    (matrices, which, targets, is_gram), (lam, concave, positive) = data, penalty
-    n, m, reweight = x.shape[1], targets.shape[1], len(concave) > 0
-    vectors, reals = np.empty((3, n + m), x.dtype), np.empty((5, n), np.float64)
-    g, residual, factors = vectors[0, :n], vectors[1, :m], vectors[2]
-    scales, weights, fresh, scores, costs = reals[0], reals[1], reals[2], reals[3], reals[4]
-    lists = np.empty((3, n + m), np.uint64)
-    members, slots, order = lists[0], lists[1], lists[2, :m]
+    n, m, dtype = x.shape[1], data[2].shape[1], x.dtype
+    # Of the columns, only the working set's are ever filled in.
+    room, fetched = np.empty((VECTORS + 1, n + m + PADDING), dtype), np.empty((0 if data[3] else n, m), dtype)
+    rest = (np.empty((REALS + 1, n + PACE)), np.empty((3, n + m), np.uint64), np.empty((MEMORY, MEMORY + 1)))
+    square = np.empty((16, 16), dtype)
+    vectors, columns, (reals, lists, system), gram = spans((room, fetched, rest, square))
+    xs, task, terms, (matrices, which, targets, is_gram, chained) = spans((x, job, penalty, data))
+    stop, y_norms = task[0], task[3]
+    g, residual, pace, order = vectors[GRADIENT, :n], vectors[VECTORS, :m], reals[REALS], lists[2, :m]
+    work, kept, size = (vectors, reals, pace, lists[0], lists[1], system), np.int64(0), np.int64(0)
     for i in range(m):
         order[i] = i
-    columns = np.empty((0 if is_gram else n, m), x.dtype)  # only the working set's are ever filled in
-    gram, inner = np.empty((16, 16), x.dtype), np.empty((2 + ROOM, n), x.dtype)
-    system = np.empty((MEMORY, MEMORY + 1), np.float64)
     for b in range(first, last):
-        xb, matrix, y_norm = x[b], matrices[which[b]], y_norms[b]
+        xb, matrix = xs[b], matrices[which[b]]
         rows = matrix if is_gram else columns
         if b == first or which[b] != which[b - 1]:
-            _inverse_norms(scales, matrix, is_gram)
-        kept, size = np.int64(0), _start(members, xb, scales, positive)
-        _weigh(weights, xb, lam, concave, b)
-        typical = dot(weights, scales) / n
-        extra, best, idle, goal = np.inf, np.inf, 0, np.inf  # `extra` is added to lam on unit columns
-        while not stop[0]:
+            _inverse_norms(reals[SCALES, :n], matrix, is_gram)
+        kept, size = begin(work, xs, terms, b, kept, chained and b > first)
+        while size >= 0 and not stop[0]:
             if size > len(gram):
-                capacity = n if 3 * size > 2 * n else 3 * size // 2
-                # Rows of an odd number of cache lines do not evict each other.
-                smaller, gram = gram, np.empty((capacity, capacity // 16 * 16 + 24), x.dtype)
+                larger = np.empty(gram_shape(size, n), dtype)
+                smaller, gram = gram, spans(larger)
                 for k in range(kept):
                     assign(gram[k, :kept], smaller[k])
-            chosen = members[:size]
-            _extend(gram, chosen, kept, rows, matrix, is_gram, stop)
-            if goal < np.inf:  # the first round only looks at the start
-                values, slopes = inner[0, :size], inner[1, :size]
-                for k in range(size):
-                    j = chosen[k]
-                    values[k], slopes[k], costs[k] = xb[j], g[j], weights[j] + extra / scales[j]
-                sweeps = max_iter - n_iter[b] if max_iter - n_iter[b] < _SWEEPS else _SWEEPS
-                n_iter[b] += descend(gram, values, slopes, costs, goal, sweeps, stop, inner[2:], system, positive)
-                for k in range(size):
-                    xb[chosen[k]] = values[k]
-            support = slots[: _support(slots, factors, chosen, xb)]
+                keep(square)
+                square = larger
+            _extend(gram, lists[0, :size], kept, rows, matrix, is_gram, stop)
+            support = lists[1, : improve(work, gram, size, xb, task, terms, b)]
             assign(residual, targets[b])
-            subtract_rows(residual, factors, rows, support)
+            subtract_rows(residual, vectors[FACTORS], rows, support)
             if is_gram:
                 assign(g, residual)
-                energy = abs(y_norm * y_norm - dot(xb, targets[b]).real - dot(xb, g).real)
+                energy = abs(y_norms[b] * y_norms[b] - dot(xb, targets[b]).real - dot(xb, g).real)
             else:
                 energy = dot(residual, residual).real
-                _correlate(g, matrix, residual, order)
+                correlate(g, matrix, residual, order)
+            kept, size = review(work, gram, size, support, xb, energy, task, terms, b)
+    keep((room, fetched, rest, square))
 
-            violation, outside = violations(scores, support, xb, g, weights, scales, positive)
-            if not reweight:
-                measure[b] = gap(support, xb, g, weights, scales, energy, y_norm, tol, positive)
-            else:
-                length = _length(energy, y_norm, tol)
-                _weigh(fresh, xb, lam, concave, b)
-                measure[b] = violations(costs, support, xb, g, fresh, scales, positive)[0] / length
-                if violation <= 0.05 * measure[b] * length or violation <= 0.3 * tol * length:
-                    assign(weights, fresh)
-                    violation, outside = violations(scores, support, xb, g, weights, scales, positive)
-                    best = np.inf
-            best, idle = (violation, 0) if violation < best or violation > 100 * _EPS * y_norm else (best, idle + 1)
-            if not measure[b] > tol or n_iter[b] >= max_iter or idle >= PATIENCE:
-                break
 
-            extra = min(0.15 * outside, 0.5 * extra)
-            if extra <= typical or extra <= _EPS * y_norm:
-                extra = 0.0
-            kept = _prune(gram, chosen, xb, slots) if len(support) < 0.9 * size else size
-            size = _admit(members, kept, scores, extra)
-            # Accuracy is wasted while the set is still changing.
-            changing = outside > 0.3 * violation or reweight
-            share = 0.05 if changing else max(min(0.1, 0.2 * tol / measure[b]), 1e-4)
-            goal = 0.6 * extra if extra > 0 else share * violation
-            if not goal < np.inf:
-                break
+@helper
+def gram_shape(size: int, n: int) -> tuple[int, int]:
+    """Room for a working set to grow. Rows of an odd number of cache lines do not evict each other."""
+    capacity = n if 3 * size > 2 * n else 3 * size // 2
+    return capacity, capacity // 16 * 16 + 24
+
+
+@helper
+def begin(work: tuple, x: ndarray, penalty: tuple, b: int, kept: int, follows: bool) -> tuple[int, int]:
+    """Take up problem b. Return how many of its working set are in the Gram matrix already, and the set's size."""
+    (_, reals, pace, members, _, _), (lam, concave, positive), n = work, penalty, len(x[b])
+    if follows:
+        assign(x[b], x[b - 1])
+    size = kept if follows else _start(members, x[b], reals[SCALES], positive)
+    _weigh(reals[_WEIGHTS, :n], x[b], lam, concave, b)
+    pace[_EXTRA] = pace[_BEST] = pace[GOAL] = np.inf
+    pace[_IDLE] = 0.0
+    pace[_TYPICAL] = dot(reals[_WEIGHTS, :n], reals[SCALES]) / n
+    return kept * follows, size
+
+
+@helper
+def improve(work: tuple, gram: ndarray, size: int, x: ndarray, job: tuple, penalty: tuple, b: int) -> int:
+    """Solve on the working set, unless this round only looks. List the non-zeros and their values, and count them."""
+    (vectors, reals, pace, members, slots, system), (stop, _, n_iter, _, _, max_iter, _) = work, job
+    if pace[GOAL] < np.inf:
+        values, slopes, costs = vectors[_VALUES, :size], vectors[_SLOPES], reals[_COSTS]
+        for k in range(size):
+            j = members[k]
+            values[k], slopes[k] = x[j], vectors[GRADIENT, j]
+            costs[k] = reals[_WEIGHTS, j] + pace[_EXTRA] / reals[SCALES, j]
+        sweeps = max_iter - n_iter[b] if max_iter - n_iter[b] < _SWEEPS else _SWEEPS
+        n_iter[b] += descend(gram, values, slopes, costs, pace[GOAL], sweeps, stop, vectors[_ROOM:], system, penalty[2])
+        for k in range(size):
+            x[members[k]] = values[k]
+    return _support(slots, vectors[FACTORS], members[:size], x)
+
+
+@helper
+def review(
+    work: tuple, gram: ndarray, size: int, support: ndarray, x: ndarray, energy: float, job: tuple, penalty: tuple,
+    b: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Judge x by its gradient, and choose the next working set. Return as :func:`begin`, with size -1 when done."""
+    (vectors, reals, pace, members, slots, _), (lam, concave, positive), n = work, penalty, len(x)
+    _, measure, n_iter, y_norms, tol, max_iter, _ = job
+    g, scales, weights, scores = vectors[GRADIENT], reals[SCALES], reals[_WEIGHTS, :n], reals[_SCORES, :n]
+    y_norm, reweight = y_norms[b], len(concave) > 0
+    violation, outside = violations(scores, support, x, g, weights, scales, positive)
+    if reweight:
+        length, fresh = _length(energy, y_norm, tol), reals[_FRESH, :n]
+        _weigh(fresh, x, lam, concave, b)
+        measure[b] = violations(reals[_COSTS, :n], support, x, g, fresh, scales, positive)[0] / length
+        if violation <= 0.05 * measure[b] * length or violation <= 0.3 * tol * length:
+            assign(weights, fresh)
+            violation, outside = violations(scores, support, x, g, weights, scales, positive)
+            pace[_BEST] = np.inf
+    elif violation > 1e-4 * y_norm and outside > 0.3 * violation and tol < 1e-3 and n_iter[b] < max_iter:
+        measure[b] = 1.0  # not worth working out
+    else:
+        measure[b] = gap(support, x, g, weights, scales, energy, y_norm, tol, positive)
+    if violation < pace[_BEST] or violation > 100 * _EPS * y_norm:
+        pace[_BEST], pace[_IDLE] = violation, -1.0
+    pace[_IDLE] += 1
+    if not measure[b] > tol or n_iter[b] >= max_iter or pace[_IDLE] >= PATIENCE:
+        return size, -1
+
+    extra = min(0.15 * outside, 0.5 * pace[_EXTRA])
+    if extra <= pace[_TYPICAL] or extra <= _EPS * y_norm:
+        extra = 0.0
+    kept = _prune(gram, members[:size], x, slots) if len(support) < 0.9 * size else size
+    # Accuracy is wasted while the set is still changing.
+    changing = outside > 0.3 * violation or reweight
+    share = 0.05 if changing else max(min(0.1, 0.2 * tol / measure[b]), 1e-4)
+    pace[_EXTRA], pace[GOAL] = extra, 0.6 * extra if extra > 0 else share * violation
+    if not pace[GOAL] < np.inf:
+        measure[b] = np.inf
+        return kept, -1
+    return kept, _admit(members, kept, scores, extra)
 
 
 @helper
@@ -157,7 +208,7 @@ def _extend(
     for i in range(len(members)):
         filled = gram[i]
         for k in range(start if start > i else i + 1, len(members)):
-            filled[np.uint64(k)] = gram[np.uint64(k), i].conjugate()
+            filled[k] = gram[k, i].conjugate()
 
 
 @helper
@@ -171,7 +222,7 @@ def _support(support: ndarray, values: ndarray, members: ndarray, x: ndarray) ->
 
 
 @helper
-def _correlate(g: ndarray, matrix: ndarray, residual: ndarray, order: ndarray) -> None:
+def correlate(g: ndarray, matrix: ndarray, residual: ndarray, order: ndarray) -> None:
     """Set g to A^H residual, reading A by rows as it is stored. The residual is overwritten."""
     for i in range(len(residual)):
         residual[i] = -residual[i].conjugate()

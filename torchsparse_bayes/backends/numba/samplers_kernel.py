@@ -105,11 +105,21 @@ def _sweep(
 def entry(random: ndarray, centre: float, s: float, peak: float, rate: float, tries: int) -> float:
     """Draw from N(centre, s^2) exp(-rate max(|x| - peak, 0)).
 
-    Rejection from the plain normal is exact and nearly always succeeds at once; the mixture takes over if it does not.
+    Rejection from the narrower of the two factors is exact and mostly succeeds at once; the mixture takes over if it
+    does not. The second is the narrower among many entries, whose peak and rate leave each little room.
     """
+    reach = peak + 1 / rate
     for _ in range(tries):
-        value = centre + s * normal(random)
-        if abs(value) <= peak or uniform(random) < math.exp(-rate * (abs(value) - peak)):
+        if reach < math.sqrt(math.pi / 2) * s:
+            signed = (2 * uniform(random) - 1) * reach
+            outer = (reach - abs(signed)) * rate
+            value = signed if outer >= 1 else math.copysign(peak - math.log(outer) / rate, signed)
+            cost = ((value - centre) / s) ** 2 / 2
+        else:
+            value = centre + s * normal(random)
+            cost = rate * (abs(value) - peak)
+        u = uniform(random) if cost > 0 else 0.0
+        if u < 1 - cost or u < math.exp(-cost):
             return value
     k, low, width = rate * s, (abs(centre) - peak) / s, 2 * peak / s
     left, right = _log_tail((peak + centre) / s, k), _log_tail((peak - centre) / s, k)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ...base.vectors import abs2, assign, dot, helper, jit, own, subtract
-from .descent import MEMORY, shrink, solve_in_place
+from ...base.vectors import abs2, assign, dot, helper, jit, own, soft_step, subtract
+from .descent import MEMORY, solve_in_place
 from .lasso_kernel import PATIENCE, gap, violations
 
 _SWEEPS = 200  # in one round, at most
@@ -69,6 +69,18 @@ def solve(
             xb[members] = part
 
 
+@jit
+def column_norms(matrix: tuple) -> ndarray:
+    values, _, starts = matrix
+    norms = np.zeros(len(starts) - 1)
+    for j in range(len(norms)):
+        total = 0.0
+        for k in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            total += abs2(values[k] * 1.0)
+        norms[j] = math.sqrt(total)
+    return norms
+
+
 @helper
 def _correlation(r: ndarray, matrix: tuple, j: int) -> Any:
     values, rows, starts = matrix
@@ -95,9 +107,9 @@ def _descend(x: ndarray, r: ndarray, matrix: tuple, terms: tuple, goal: float, m
         slot, largest = sweep % MEMORY, 0.0
         for j in range(len(x)):
             inverse, slope = scales[j] * scales[j], _correlation(r, matrix, j) + mass * means[j].conjugate() * shift
-            new = shrink(x[j] + slope * inverse, lam[j] * inverse, positive)
-            change, x[j] = new - x[j], new
-            past[slot, j], steps[slot, j] = new, change / scales[j]
+            change = soft_step(x[j], slope, inverse, lam[j], positive)
+            x[j] += change
+            past[slot, j], steps[slot, j] = x[j], change / scales[j]
             if change != 0:
                 _move(r, change, matrix, j)
                 shift, largest = shift + change * means[j], max(largest, abs2(steps[slot, j]))

@@ -10,19 +10,13 @@ from torch import Tensor
 from ...base.part import altered
 from ...base.tensors import Value, abs2, energy, eps, inner, nonzero
 from ...core import Knob, LinearOptions, Plan, Problem, Run, Stage, Stages, Status, attach
+from ...operators.views import cached
 from ...penalties.linf import lower_peak
 from ..classical.proximal import Accelerated, Momentum, twice_the_gap
 from ..precision import relative
 
-_SORT_BELOW = 2**13  # coefficients in a batch, below which a sort is the quickest way to the peak
 _LOWEST = 1e-4  # the smallest lam that a target may choose, over the one that gives x = 0
 _BISECTIONS = 16
-
-
-@dataclass(frozen=True)
-class Peaked(Momentum):
-    # Whether the prox sorts. It is decided once, or a problem's steps would change as the others leave the batch.
-    sorts: bool
 
 
 @dataclass(frozen=True)
@@ -75,18 +69,11 @@ class FITRA(Accelerated):
                 f"FITRA takes exactly one of lam, snr_db and papr_db, got {given}; set the others to None."
             )
 
-    def start(self, problem: Problem) -> Peaked:
-        state = super().start(problem)
-        return Peaked(state.x, state.previous, state.t, state.x.numel() < _SORT_BELOW)
-
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return lower_peak(v, self.lam * step)
+        return lower_peak(v, self.lam * step, self.run_mode)
 
-    def shrink(self, problem: Problem, state: Any, z: Tensor, v: Tensor, step: Tensor) -> Any:
-        if problem.plain or torch.is_grad_enabled() or state.sorts:
-            return super().shrink(problem, state, z, v, step)
-        # The gap, which decides when to stop, does not rely on each prox being exact.
-        return state.replace(x=lower_peak(v, self.lam * step, state.x.abs().amax(-1, keepdim=True)))
+    def step_length(self, problem: Problem) -> Tensor:
+        return cached(problem.A, "peak step", lambda: Accelerated.step_length(self, problem))
 
     def penalty_value(self, x: Tensor) -> Tensor:
         return (self.lam * x.abs().amax(-1, keepdim=True)).squeeze(-1)

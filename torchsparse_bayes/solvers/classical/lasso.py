@@ -102,3 +102,7 @@ class Lasso(Accelerated):
             return b - A.adjoint(A.forward(root * scaled)) + root * scaled / step
 
         return None if x.is_complex() else guess
+
+
+class LassoPath(Lasso):
+    """A lasso whose batch is one problem at falling values of ``lam``. A kernel may start each where the last ended."""

@@ -99,12 +99,17 @@ class Momentum(State):
 
 
 def next_counter(t: Tensor) -> Tensor:
-    return (1 + (1 + 4 * t.square()).sqrt()) / 2
+    return (t.square() + 0.25).sqrt() + 0.5
 
 
 def extrapolate(x: Tensor, previous: Tensor, share: Tensor) -> Tensor:
     """Return x + share (x - previous)."""
     return torch.addcmul(x, share, x - previous) if x.is_complex() else torch.lerp(x, previous, -share)
+
+
+def _times(value: Tensor, multiplier: Tensor | float) -> Tensor:
+    """Outside a net the multiplier is one, and on a GPU even that product would cost a launch."""
+    return value if isinstance(multiplier, float) and multiplier == 1 else value * multiplier
 
 
 def _fuses(problem: Problem, step: Tensor) -> bool:
@@ -148,8 +153,8 @@ class Accelerated(Penalised):
         z, t = state.x, state.t
         if self.accelerate:
             t = next_counter(t)
-            z = extrapolate(z, state.previous, layer.get("momentum") * (state.t - 1) / t)
-        step = self.step_length(problem) * layer.step
+            z = extrapolate(z, state.previous, _times(state.t - 1, layer.get("momentum")) / t)
+        step = _times(self.step_length(problem), layer.step)
         restarts = self.accelerate and not problem.plain and (layer.index + 1) % _RESTART_EVERY == 0
         if _fuses(problem, step):
             matrix = dense(problem.A).matrix
@@ -159,7 +164,7 @@ class Accelerated(Penalised):
                 step = step.expand(v.shape[-1]).contiguous()
         else:
             v = torch.addcmul(z, step, layer.adjoint(problem.A, problem.residual(z)))
-        new = self.shrink(problem, state, z, v, step * layer.threshold)
+        new = self.shrink(problem, state, z, v, _times(step, layer.threshold))
         if restarts:
             t = torch.where(inner((z - new.x).div_(step), new.x - state.x) > 0, 1, t)
         return new.replace(previous=state.x, t=t)
