@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs pictures reproduce bench
+.PHONY: demo test lint docs pictures reproduce bench bench-gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/tsb-train --config images
@@ -27,6 +27,10 @@ reproduce: $(VENV)/.examples
 
 bench: $(VENV)/.examples $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py $(SCRIPTS)
+
+# With a card, Triton came with torch. The dry form takes it from the dev extra.
+bench-gpu: $(VENV)/.examples $(if $(DRY),$(VENV)/.dev)
+	$(BIN)/python benchmarks/gpu.py $(if $(DRY),--dry)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
