@@ -12,6 +12,7 @@ nav:
   - solvers.md
   - Tasks: [images.md, regression.md, series.md, layers.md, training.md, switching.md]
   - Families: [ccm.md, sbl.md, gist.md, mapmm.md, antisparse.md]
+  - devices.md
   - performance.md
   - reproduction.md
   - papers.md

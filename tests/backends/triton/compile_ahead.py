@@ -23,7 +23,7 @@ from triton.backends.compiler import GPUTarget
 import torchsparse_bayes as tsb
 from tests.problems import sparse
 from torchsparse_bayes.backends.triton import launch, shrinkage
-from torchsparse_bayes.priors import BernoulliGaussian, GaussianMixture
+from torchsparse_bayes.priors import BernoulliGaussian, BernoulliUniform, GaussianMixture, Laplace
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -37,9 +37,11 @@ SOLVERS = {
     "CCM, given prior": (tsb.CCM(BernoulliGaussian(0.1), noise_std=0.01), DTYPES, torch.float32),
     "CCM, learned prior": (tsb.CCM(), DTYPES, torch.complex64),
     "CCM, mixture": (tsb.CCM(MIXTURE, noise_std=0.01), DTYPES, None),
+    "CCM, uniform slab": (tsb.CCM(BernoulliUniform(0.1, 1.0, 2.0), noise_std=0.01), DTYPES[::2], None),
+    "CCM, Laplace": (tsb.CCM(Laplace(), noise_std=0.01), DTYPES[::2], None),
     "Lasso": (tsb.Lasso(0.05), DTYPES, torch.float32),
     "Lasso, positive": (tsb.Lasso(0.05, positive=True), DTYPES[::2], None),
-    "OMP": (tsb.OMP(50), DTYPES, torch.float64),
+    "OMP": (tsb.OMP(radius=0.1), DTYPES, torch.float64),
     "FastSBL": (tsb.FastSBL(), DTYPES, torch.float32),
     "FastSBL, given noise": (tsb.FastSBL(noise_std=0.01), DTYPES, None),
     "Gibbs": (tsb.AntiSparseGibbs(n_samples=2), DTYPES[::2], torch.float32),
@@ -90,6 +92,10 @@ def main(thorough):
         solver.backend = "triton"
         for dtype in dtypes if thorough else filter(None, [usual]):
             compile_first_launch(name, dtype, solver, *sparse((16,), 250, 500, dtype=dtype)[:2])
+        for m, n in [(1, 1), (2048, 50)] * thorough:  # Triton makes a constant of a size of one
+            compile_first_launch(
+                f"{name}, {m} x {n}", torch.float32, solver, *sparse((1,), m, n, dtype=torch.float32)[:2]
+            )
     operators = torch.ops.torchsparse_bayes
     for name, count, usual in (("soft threshold", 1, torch.complex64), ("slab", 3, torch.float32)):
         for dtype in DTYPES if thorough else [usual]:

@@ -14,7 +14,7 @@ from tests.problems import distance, seeded, sparse
 from torchsparse_bayes import Status
 from torchsparse_bayes.backends.triton import lasso, launch
 from torchsparse_bayes.penalties import ElasticNet
-from torchsparse_bayes.priors import BernoulliGaussian, BesselK, Discrete, GaussianMixture
+from torchsparse_bayes.priors import BernoulliGaussian, BernoulliUniform, BesselK, Discrete, GaussianMixture, Laplace
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 EACH = torch.linspace(0.1, 0.4, 5, dtype=F64)
@@ -60,6 +60,16 @@ def test_ccm_takes_the_same_sweeps(solver, dtype, matrices, device):
         assert close(getattr(ours, name), getattr(expected, name)), name
     assert close(ours.variance[:, :3], expected.variance[:, :3])
     assert distance(ours.measure, expected.measure) < 1e-3
+
+
+@pytest.mark.parametrize("prior", [BernoulliUniform(0.3, 1.0, 1.0 + EACH[:2].flip(0) * 4), Laplace(EACH[:2])])
+def test_ccm_knows_the_tails_of_a_prior_with_edges(prior, device):
+    y = torch.linspace(-6, 6, 64, dtype=F64).view(4, 8, 2)
+    noise_std = torch.tensor([1e-3, 1e-2, 0.1, 0.3, 0.5, 1, 10, 1e3], dtype=F64)[:, None]
+    solver = tsb.CCM(prior, noise_std=noise_std, start="zero", tol=0, max_iter=1)
+    ours, expected = both(solver, torch.cat([y, y / 3]), torch.eye(2, dtype=F64), device)
+    assert torch.allclose(ours.x, expected.x, rtol=1e-7, atol=1e-9)
+    assert torch.allclose(ours.variance, expected.variance, rtol=1e-5, atol=1e-20)
 
 
 @pytest.mark.parametrize("lanes", [1, 64])

@@ -7,8 +7,8 @@ import torch
 
 import torchsparse_bayes as tsb
 from tests.problems import distance, sparse
-from torchsparse_bayes.backends.triton import launch, shrinkage, trial
-from torchsparse_bayes.priors import BernoulliGaussian
+from torchsparse_bayes.backends.triton import ccm, gibbs, lasso, launch, omp, sbl, shrinkage, trial
+from torchsparse_bayes.priors import BernoulliGaussian, BernoulliUniform, Gaussian, Laplace
 
 
 @pytest.fixture
@@ -40,6 +40,23 @@ def test_a_sound_kernel_is_taken_and_its_trial_leaves_no_trace(solver, problem):
     assert torch.equal(first.x, second.x)
 
 
+def test_every_variant_passes_its_trial(thorough, device):
+    if not thorough:
+        pytest.skip("it takes a minute in the interpreter")
+    given = [None, BernoulliGaussian(0.5), Gaussian(), Laplace(), BernoulliUniform(0.5, 1.0, 2.0)]
+    trials = [(ccm, tsb.CCM(prior)) for prior in given] + [(omp, None), (gibbs, None), (shrinkage, tsb.CCM())]
+    trials += [(sbl, tsb.FastSBL(noise_std=noise)) for noise in (None, 0.1)]
+    trials += [(module, tsb.Lasso(0.1, positive)) for module in (lasso, shrinkage) for positive in (False, True)]
+    for module, solver in trials:
+        real = (
+            module is gibbs
+            or getattr(solver, "positive", False)
+            or getattr(getattr(solver, "prior", 0), "real_only", 0)
+        )
+        for dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)[: 2 if real else 4]:
+            trial._compare(module._trial, solver, dtype, torch.device(device))
+
+
 def test_the_trial_runs_once(problem, monkeypatch):
     sizes, start = [], launch.start
     monkeypatch.setattr(launch, "start", lambda *given, **options: sizes.append(given[5]) or start(*given, **options))
@@ -66,18 +83,14 @@ def broken(start):
 
 
 def broken_at_this_size(start):
-    from triton.runtime.errors import OutOfResources
-
-    def refuse(*arguments, **options):
-        if arguments[5][0] == 9:
-            raise OutOfResources(2, 1, "threads")
-        start(*arguments, **options)
+    def refuse(kernel, programs, reference, state, data, shape, *rest, **options):
+        start(kernel, programs, reference, state, data, shape, *rest[:-1], 33 if shape[0] == 9 else rest[-1], **options)
 
     return refuse
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [(wrong, "off by"), (broken, "compiler"), (broken_at_this_size, "threads")]
+    ("fault", "cause"), [(wrong, "off by"), (broken, "compiler"), (broken_at_this_size, "power of 2")]
 )
 def test_a_kernel_that_fails_warns_once_and_is_left_out(fault, cause, problem, monkeypatch):
     monkeypatch.setattr(launch, "start", fault(launch.start))

@@ -14,8 +14,9 @@ from ...solvers.ccm.learning import noise_degrees, usual_count
 from ...solvers.ccm.starts import move_scales
 from ...solvers.ccm.sweep import Sweep, unseen_from_prior
 from ...solvers.noise import floored_noise
+from ..pieces import has_pieces
 from .launch import array, column_blocks, column_rows, fills_lanes, flat, fresh, launch, matrices, per_problem
-from .priors import has_pieces, pieces
+from .priors import pieces
 
 
 def _suits(solver: CCM, problem: Problem) -> bool | str:

@@ -22,8 +22,9 @@ from ...operators.views import cached
 from ...priors import LookupTable
 from ...solvers.ccm.ccm import CCM
 from ...solvers.ccm.sweep import Sweep, unseen_from_prior
+from ..pieces import has_pieces
 from .launch import array, flat, fresh
-from .priors import has_pieces, pieces
+from .priors import pieces
 
 _MAX_COLUMNS = 4096  # the links are N x N
 

@@ -4,8 +4,8 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
+from .posteriors_kernel import mixture, slab
 from .tiles_kernel import (
-    chances,
     dot,
     each,
     entry,
@@ -25,9 +25,10 @@ from .tiles_kernel import (
 @triton.jit(do_not_specialize=["size", "steps"])
 def solve(
     state: tl.tuple, data: tl.tuple, shape: tl.tuple, size: tensor, steps: tensor,
-    LEARNS: tl.constexpr, PIECES: tl.constexpr, COMPLEX: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
+    LEARNS: tl.constexpr, KIND: tl.constexpr, PIECES: tl.constexpr,
+    COMPLEX: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Take up to ``steps`` sweeps. The prior is a mixture of ``PIECES`` normals, or if that is zero a spike and slab.
+    """Take up to ``steps`` sweeps. The prior is a mixture of ``PIECES``, or if that is zero a spike and slab.
 
     The noise level is the larger of an annealed one and the residual's. No ``heat`` switches off the first, and endless
     ``degrees`` the second.
@@ -55,13 +56,13 @@ def solve(
             square, s, moves = norm * norm, now / nonzero(norm), going & (norm > 0)
             t_re, t_im = old_re + pull_re / nonzero(square), old_im + pull_im / nonzero(square)
             if PIECES > 0:
-                re, im, spread = _mixture(t_re, t_im, s, (weights, places, widths), b, j, PIECES, COMPLEX)
+                re, im, spread = mixture(t_re, t_im, s, (weights, places, widths), b, j, KIND, PIECES, COMPLEX)
             elif LEARNS:
-                re, im, spread, active = _slab(t_re, t_im, s, odds, std / now, COMPLEX)
+                re, im, spread, active = slab(t_re, t_im, s, odds, std / now, COMPLEX)
                 chosen += tl.where(moves, active, 0.0)
                 power += square * (re * re + im * im + spread)
             else:
-                re, im, spread, active = _slab(t_re, t_im, s, entry(weights, b, j), entry(widths, b, j) / s, COMPLEX)
+                re, im, spread, active = slab(t_re, t_im, s, entry(weights, b, j), entry(widths, b, j) / s, COMPLEX)
             change_re, change_im = tl.where(moves, re - old_re, 0.0), tl.where(moves, im - old_im, 0.0)
             r = less(r, a, change_re, change_im, COMPLEX)
             moved += square * (change_re * change_re + change_im * change_im)
@@ -89,39 +90,3 @@ def solve(
     tl.store(scatters + b, scatter, exists)
     tl.store(probs + b, prob, exists)
     tl.store(stds + b, std, exists)
-
-
-@triton.jit
-def _slab(re: tensor, im: tensor, s: tensor, odds: tensor, width: tensor, COMPLEX: tl.constexpr) -> tl.tuple:
-    """The posterior mean and variance, and the chance of the slab, whose ``width`` is in units of the noise ``s``."""
-    ratio, size = width * width, re * re + im * im
-    gain = ratio / (1 + ratio)
-    active, idle = chances(odds + (gain * size / (s * s) - tl.log(1 + ratio)) * (1.0 if COMPLEX else 0.5))
-    share = active * gain
-    return share * re, share * im, share * (s * s + idle * gain * size), active
-
-
-@triton.jit
-def _mixture(
-    re: tensor,
-    im: tensor,
-    s: tensor,
-    prior: tl.tuple,
-    b: tensor,
-    j: tensor,
-    PIECES: tl.constexpr,
-    COMPLEX: tl.constexpr,
-) -> tl.tuple:
-    weights, places, widths = prior
-    k = tl.arange(0, PIECES)[None, :]
-    place_re, place_im = read(places[0] + b * places[1] + j * places[2], k, COMPLEX)
-    width = tl.load(widths[0] + b * widths[1] + j * widths[2] + k)
-    spread, off_re, off_im = width * width + s * s, re - place_re, im - place_im
-    cost = (off_re * off_re + off_im * off_im) / spread + tl.log(spread / (s * s))
-    joint = tl.load(weights[0] + b * weights[1] + j * weights[2] + k) - cost * (1.0 if COMPLEX else 0.5)
-    weight, gain = tl.exp(joint - tl.max(joint, 1, keep_dims=True)), width * width / spread
-    weight /= total(weight)
-    each_re, each_im = place_re + gain * off_re, place_im + gain * off_im
-    re, im = total(weight * each_re), total(weight * each_im)
-    apart = (each_re - re) * (each_re - re) + (each_im - im) * (each_im - im)
-    return re, im, total(weight * (gain * s * s + apart))

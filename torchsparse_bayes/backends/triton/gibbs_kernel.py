@@ -1,16 +1,11 @@
 """One sweep of the anti-sparse Gibbs sampler, in double precision. It mirrors ``solvers.antisparse.conditional``."""
 
-import math
-
 import triton
 import triton.language as tl
 from triton.language import tensor
 
+from .posteriors_kernel import ROOT_2, ROOT_2_PI, mills
 from .tiles_kernel import each, entry, log1p, nonzero, problems, total
-
-_PI = tl.constexpr(math.pi)
-_ROOT_2 = tl.constexpr(math.sqrt(2))
-_ROOT_2_PI = tl.constexpr(math.sqrt(2 * math.pi))
 
 
 @triton.jit(do_not_specialize=["size", "steps"])
@@ -50,16 +45,6 @@ def solve(
 
 
 @triton.jit
-def _mills(z: tensor) -> tensor:
-    """Q(z) over the normal density at z >= 0: the midpoint rule for erfcx's integral, with the term for its pole."""
-    x, node = z / _ROOT_2, (tl.arange(0, 16)[None, :].to(tl.float64) + 0.5) / 2
-    rule = x / _PI * total(tl.exp(-node * node) / (node * node + x * x))
-    near = tl.minimum(x, 7.0)
-    pole = 2 * tl.exp(near * (near - 4 * _PI)) / (1 + tl.exp(-4 * near * _PI))
-    return (rule + tl.where(x < 6.25, pole, 0.0)) * (_ROOT_2_PI / 2)
-
-
-@triton.jit
 def _expm1(x: tensor) -> tensor:
     u = tl.exp(x)
     return tl.where(u == 1, x, tl.where(x < -1, u - 1, (u - 1) * x / nonzero(tl.log(nonzero(u)))))
@@ -68,7 +53,7 @@ def _expm1(x: tensor) -> tensor:
 @triton.jit
 def _log_tail(d: tensor, k: tensor) -> tensor:
     """log(Q(d + k)) + k (d + k / 2)."""
-    ratio = _mills(tl.abs(d + k)) / _ROOT_2_PI
+    ratio = mills(tl.abs(d + k)) / ROOT_2_PI
     near = k * (d + k / 2) + log1p(-ratio * tl.exp(-(d + k) * (d + k) / 2))
     return tl.where(d + k > 0, tl.log(ratio) - d * d / 2, near)
 
@@ -77,10 +62,10 @@ def _log_tail(d: tensor, k: tensor) -> tensor:
 def _draw(centre: tensor, s: tensor, peak: tensor, rate: tensor, u: tensor, v: tensor) -> tensor:
     k, low, width = rate * s, (tl.abs(centre) - peak) / s, 2 * peak / s
     tail = tl.maximum(low, 0.0)
-    edge = _mills(tail)
-    kept = -_expm1(tl.minimum(tl.log(_mills(tail + width) / edge) - width * (tail + width / 2), 0.0))
-    mass = tl.erf(-low / _ROOT_2) + tl.erf((low + width) / _ROOT_2)
-    middle = tl.log(tl.where(low >= 0, kept * edge / _ROOT_2_PI, mass / 2)) - tail * tail / 2
+    edge = mills(tail)
+    kept = -_expm1(tl.minimum(tl.log(mills(tail + width) / edge) - width * (tail + width / 2), 0.0))
+    mass = tl.erf(-low / ROOT_2) + tl.erf((low + width) / ROOT_2)
+    middle = tl.log(tl.where(low >= 0, kept * edge / ROOT_2_PI, mass / 2)) - tail * tail / 2
     left, right = _log_tail((peak + centre) / s, k), _log_tail((peak - centre) / s, k)
     top = tl.maximum(tl.maximum(left, right), middle)
     left, right = tl.exp(left - top), tl.exp(right - top)
@@ -89,13 +74,13 @@ def _draw(centre: tensor, s: tensor, peak: tensor, rate: tensor, u: tensor, v: t
 
     # The quantile v of a normal that is cut at `low`. One that holds the centre is a quantile of the half normal.
     low = tl.where(within, low, (peak - side * centre) / s + k)
-    below = tl.erf(-low / _ROOT_2)
+    below = tl.erf(-low / ROOT_2)
     place = v * tl.where(within, mass, below + 1) - below
     level = log1p(-tl.where(low >= 0, v * tl.where(within, kept, 1.0), tl.minimum(tl.abs(place), 1 - 0.5**53 + 0 * v)))
     tail = tl.maximum(low, 0.0)
-    edge, offset = _mills(tail), -2 * level / nonzero(tail + tl.sqrt(tail * tail - 2 * level))
+    edge, offset = mills(tail), -2 * level / nonzero(tail + tl.sqrt(tail * tail - 2 * level))
     for _ in range(5):  # Newton's method
-        ratio = _mills(tail + offset)
+        ratio = mills(tail + offset)
         offset += ratio * (tl.log(ratio / edge) - offset * (tail + offset / 2) - level)
     offset = tl.maximum(tl.where(low >= 0, offset, tl.where(place < 0, -offset, offset) - low), 0.0)
     inner = (peak - s * tl.minimum(offset, width)) * tl.where(centre < 0, -1.0, 1.0)

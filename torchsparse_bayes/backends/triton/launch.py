@@ -26,6 +26,10 @@ _WORK = 2**26  # coordinate updates in a launch, so that it ends within about a 
 _AT_ONCE = 2**10  # problems that a card is taken to run side by side
 
 
+class LaunchError(RuntimeError):
+    """Triton raises errors of many kinds, from its own to those of the C compiler."""
+
+
 def fits(problem: Problem) -> bool | str:
     """Whether the serial kernels can hold a column."""
     return problem.A.shape[-2] <= _MOST_ROWS or f"its kernel takes at most {_MOST_ROWS} rows"
@@ -54,8 +58,11 @@ def start(kernel: Any, programs: int, reference: Tensor, *arguments: Any, **opti
     """Launch on the device of ``reference``."""
     # The interpreter computes with NumPy, which would warn of the branch that a `where` drops.
     with torch.cuda.device(reference.device) if reference.is_cuda else np.errstate(all="ignore"):
-        if programs:
-            kernel[programs,](*arguments, **options)
+        try:
+            if programs:
+                kernel[programs,](*arguments, **options)
+        except Exception as error:
+            raise LaunchError(f"Triton could not compile or launch {kernel.fn.__module__}: {error}") from error
 
 
 def operation(name: str) -> Operation:

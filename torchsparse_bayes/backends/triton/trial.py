@@ -16,6 +16,7 @@ from ...base.tensors import eps
 from ...core import Problem, Run, register_kernel
 from ...core.kernels import Kernel, Suits
 from ...core.loop import iterate
+from .launch import LaunchError
 
 # (solver, y, A, backend) -> what must agree. It solves the tiny problem with the variant that `solver` needs.
 Trial = Callable[[Any, Tensor, Tensor, str], list[Tensor]]
@@ -46,7 +47,7 @@ def register(
         verdict = suits(solver, problem)
         if named or verdict is not True:
             return verdict
-        if key(solver, problem) not in VERDICTS and y.is_cuda and torch.cuda.is_current_stream_capturing():
+        if key(solver, problem) not in VERDICTS and _is_busy(y):
             return False
         return _verdict(kind, key(solver, problem), functools.partial(_compare, trial, solver, y.dtype, y.device))
 
@@ -54,11 +55,9 @@ def register(
         def guarded(solver: Any, problem: Problem, state: Any) -> Run:
             if problem.backend == "triton":
                 return run(solver, problem, state)
-            from triton.errors import TritonError
-
             try:
                 return run(solver, problem, state)
-            except TritonError as error:  # each size compiles anew, so the trial does not speak for all
+            except LaunchError as error:  # each size compiles anew, so the trial does not speak for all
                 _reject(kind, key(solver, problem), error)
                 return iterate(solver, problem, state)
 
@@ -67,6 +66,11 @@ def register(
         return run
 
     return add
+
+
+def _is_busy(y: Tensor) -> bool:
+    """Whether a trial would be captured in a CUDA graph, or would wait for the backward pass that it is part of."""
+    return (y.is_cuda and torch.cuda.is_current_stream_capturing()) or torch._C._current_graph_task_id() != -1
 
 
 def _verdict(kind: type, key: Hashable, compare: Callable[[], None]) -> bool:
