@@ -163,6 +163,9 @@ def test_the_oracle_is_least_squares_on_each_support():
     support = torch.arange(30) < torch.tensor([[0], [4], [11]])
     x = tsb.SupportOracle()(y, A, support=support)
     assert (x[~support] == 0).all()
+    assert (
+        distance(tsb.SupportOracle().solve(y, A, support=support).objective, (y - x @ A.T).square().sum(-1) / 2) < 1e-9
+    )
     for row in (1, 2):
         assert np.allclose(x[row, support[row]], np.linalg.lstsq(A[:, support[row]], y[row])[0])
     with pytest.raises(ValueError, match="support="):

@@ -261,7 +261,7 @@ def test_total_variation_reaches_the_minimum_that_bfgs_finds(shape):
         best = scipy.optimize.minimize(
             objective, best, (smoothing,), "L-BFGS-B", True, tol=1e-12, options={"maxiter": 400}
         ).x
-    solution, theirs = tsb.TotalVariation(lam).solve(y, A), objective(best, 0)[0]
+    solution, theirs = tsb.TotalVariation(lam, max_iter=2000).solve(y, A), objective(best, 0)[0]
     assert float(solution.objective) == pytest.approx(objective(solution.x.numpy(), 0)[0])
     assert 0.995 * theirs < solution.objective < 1.0001 * theirs
 

@@ -70,3 +70,10 @@ def test_the_answer_does_not_depend_on_the_phases_of_rows_or_columns(dtype):
     plain, turned = tsb.FastSBL().solve(y, A), tsb.FastSBL().solve(y * rows, rows[:, None] * A * columns)
     assert distance(turned.x * columns, plain.x) < 1e-7
     assert distance(turned.log_evidence, plain.log_evidence) < 1e-7
+
+
+def test_a_direction_that_holds_nothing_adds_no_freedom_to_the_noise(dtype):
+    y, A, _ = sparse((), 8, 20, k=1, dtype=dtype, noise=0.1)
+    embedding = torch.linalg.qr(torch.randn(9, 8, dtype=dtype)).Q
+    solver = tsb.FastSBL(tsb.priors.BesselK(0, 0), backend="torch")
+    assert solver.solve(embedding @ y, embedding @ A)._posterior[0].degrees == 8
