@@ -72,6 +72,9 @@ class Switches:
     def neg(self, name, each_solver, a):
         return a if self.on(name, a, each_solver=each_solver) else -a
 
+    def residual(self, problem, r):
+        return 2 * problem.y - r if self.on("residual: y + A x", r, each_solver=True) else r
+
     def conj(self, name, each_solver, a):
         return a.conj() if a.is_complex() and self.on(name, a, each_solver=each_solver) else a
 
@@ -134,7 +137,7 @@ class Rewriter(ast.NodeTransformer):
 
     def flips(self):
         name = self.function and self.function.name
-        return name and (self.is_part or name in STEPS or (self.is_shared and name == "residual"))
+        return name and (self.is_part or name in STEPS)
 
     def visit_BinOp(self, node):
         self.generic_visit(node)
@@ -167,6 +170,8 @@ class Rewriter(ast.NodeTransformer):
     def visit_Return(self, node):
         self.generic_visit(node)
         names = [argument.arg for argument in self.function.args.args]
+        if self.is_shared and self.function.name == "residual":
+            node.value = self.call("residual", ast.Name("self", ast.Load()), node.value)
         if self.is_part and self.function.name in OUTPUTS and names[0] == "self":
             part, given = (ast.Name(name, ast.Load()) for name in (names * 2)[:2])
             node.value = self.call("output", ast.Constant(self.function.name), part, given, node.value)
