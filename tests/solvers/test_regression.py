@@ -295,3 +295,11 @@ def test_ccm_shows_the_prior_that_it_learned():
     assert distance(fit.prior.std.mean(-1), x.norm(dim=-1) / (x != 0).sum(-1).sqrt()) < 0.1
     assert distance(tsb.CCM(fit.prior, noise_std=fit.noise_std[:, None])(y, A, x0=fit.x), fit.x) < 1e-6
     assert tsb.CCM().solve(y[0], A).prior.std.shape == (400,)
+
+
+@pytest.mark.parametrize("kind", [tsb.FastSBL, tsb.EMSBL, tsb.CCM])
+@pytest.mark.parametrize("groups", [torch.ones(1, 1), torch.ones(1, 3), torch.eye(5)], ids=["one", "twins", "five"])
+def test_replicates_without_noise_are_fitted_exactly(kind, groups):
+    A = groups.double().repeat_interleave(16, 0)
+    y = A @ torch.arange(1.0, A.shape[1] + 1).double()
+    assert distance(A @ kind()(y, A), y) < 1e-3

@@ -15,12 +15,14 @@ from ..operators import Operator
 from ..operators.base import dense, holds_matrix
 from ..operators.views import cached
 
+_FEWEST = 4  # directions; in fewer, noise cannot be told from signal, and the exact fit stands
+
 
 class _Lack(NamedTuple):
     """What a matrix leaves out. A tall one has no ``span``, as only its blank rows are sure to be empty."""
 
     blank: Tensor  # [..., M]
-    is_short: Tensor  # [..., 1], whether it has no more distinct rows than columns
+    is_short: Tensor  # [..., 1], whether it has too few distinct rows to be tall
     span: Tensor | None  # [..., M, K], orthonormal columns and zeros
 
 
@@ -56,11 +58,12 @@ def _lacking(matrix: Tensor, precision: float, centred: bool) -> _Lack | None:
         return None
     # A tall matrix lacks many directions, and an exact fit in them is real. Copies of rows do not make it tall.
     no_mean = unit.sum(-2).abs().amax(-1, keepdim=True) < 100 * precision * m**0.5
-    is_short = _n_distinct(unit) - blank.any(-1, keepdim=True).long() - no_mean.long() <= n
+    is_short = (m - no_mean.long() <= n) | (_n_distinct(unit) - blank.any(-1, keepdim=True).long() < n)
     if not is_short.any():
         return _Lack(blank, is_short, None) if blank.any() else None
     left, values, _ = torch.linalg.svd(unit, full_matrices=False)
-    return _Lack(blank, is_short, left * (values >= 100 * precision * values[..., :1]).unsqueeze(-2))
+    held = values >= 100 * precision * values[..., :1]
+    return _Lack(blank, is_short & (held.sum(-1, keepdim=True) >= _FEWEST), left * held.unsqueeze(-2))
 
 
 def _has_full_rank(unit: Tensor, precision: float, centred: bool) -> bool:
