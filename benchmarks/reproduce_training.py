@@ -53,8 +53,8 @@ def beside(name: str, model: Any, data: Any) -> Any:
         return tsb.SupportOracle()
     if name == "VAMP":  # given the true prior and the mean noise level
         return tsb.VAMP(data.prior, noise_std=data.noise_level(), tol=0, max_iter=model.n_layers)
-    if name == "OMP":  # it stops once the residual is rounding
-        return tsb.OMP(data.A.shape[0])
+    if name == "OMP":  # it stops at rounding level, which is lowest on the torch path, as that refines its fit
+        return tsb.OMP(100, backend="torch")
     if name == "LMMSE":
         return rivals.lmmse(data)
     trial = data.trial("validation", 128, model.device)
