@@ -9,11 +9,12 @@ from tests.contract.cases import lenient
 from tests.devices.modes import Launches
 from tests.problems import seeded
 from torchsparse_bayes.core import staging
+from torchsparse_bayes.operators.base import around
 from torchsparse_bayes.penalties import L1, Group, HardRidge
 from torchsparse_bayes.priors import BernoulliGaussian
 
 NOISE = 2e-4**0.5  # 30 dB
-LASSO_SWEEPS = 260  # several times what the kernel takes on these problems in the interpreter
+LASSO_SWEEPS = 260  # over twice what the kernel takes on these problems in the interpreter
 
 
 def standard(count):
@@ -49,7 +50,8 @@ def test_a_large_batch_takes_few_launches_with_triton(solver, most, monkeypatch)
         if isinstance(solver, tsb.VAMP):  # a start that has no kernel
             return run_from(solver, problem, state, stage)
         with _disable_current_modes():
-            run = run_from(solver, problem, state, stage)
+            apart = problem.replace(A=around(problem.A.matrix), cache={})  # so that it fills no cache for the other
+            run = run_from(solver, apart, state, stage)
             steps = [LASSO_SWEEPS if isinstance(solver, tsb.Lasso) else int(run.n_iter.max()) + 1]
 
         def kernel(_, programs, reference, state, data, shape, size, taken, *flags, **options):
@@ -62,7 +64,7 @@ def test_a_large_batch_takes_few_launches_with_triton(solver, most, monkeypatch)
 
         monkeypatch.setattr(launch, "start", kernel)
         played.append(run_from(solver, problem.replace(backend="triton"), state, stage).backend)
-        return run
+        return run.replace(backend="triton")
 
     monkeypatch.setattr(staging, "_run_from", play)
     y, A, _ = standard(1024)
@@ -101,10 +103,11 @@ def test_a_training_step_of_ccm():
         (tsb.GIST(Group(HardRidge(0.01, 0.001), 2), max_iter=300), 12082),
         (tsb.FastSBL(max_iter=30), 15632),
         (tsb.FastSBL(noise_std=NOISE, max_iter=30), 15007),
+        (tsb.FITRA(0.1, max_iter=300), 19787),
     ],
 )
 @lenient
 def test_the_torch_path_takes_half_of_what_it_did(solver, released):
-    y, A, _ = standard(2)
+    y, A, _ = standard(17 if isinstance(solver, tsb.FITRA) else 2)  # from 17 on, it took the steps of a large batch
     count = launches(lambda: solver(y, A, backend="torch"))
     assert count <= released / 2

@@ -241,3 +241,24 @@ def test_each_kernel_compiles_for_three_cards_without_spills(thorough):
     assert [row for row in rows if row["spilled"] or not row["registers"]] == []
     for target in ("sm_80", "sm_90", "gfx942"):
         assert len({row["kernel"] for row in rows if row["target"] == target}) >= 10
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        tsb.CCM(BernoulliGaussian(EACH[:3, None]), tol=0, max_iter=1, fit_intercept=True),
+        tsb.Lasso(EACH[:2, None, None], tol=1e-3),
+        tsb.OMP(2),
+        tsb.FastSBL(tol=0, max_iter=2),
+        tsb.AntiSparseGibbs(n_chains=2, tol=0, max_iter=1),
+        tsb.CCM(block_size=2).unroll(1),
+    ],
+)
+def test_a_batch_of_two_axes_shares_matrices_along_one(solver, device):
+    y, A, x = sparse((3, 2), m=19, n=3, k=2, matrices=(2,))
+    y, A, x = y.transpose(0, 1), A.unsqueeze(1), x[0, 0].to(device)
+    given = y.clone()
+    with torch.inference_mode():
+        ours, expected = both(solver, y, A, device, x0=x, progress=True)
+    assert distance(ours.x, expected.x) < (1e-2 if isinstance(solver, tsb.Lasso) else 1e-9)
+    assert torch.equal(y, given)
