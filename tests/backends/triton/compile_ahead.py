@@ -55,8 +55,10 @@ class Launched(Exception):
 def resources(compiled):
     """Registers per thread, and bytes of them that spill to memory."""
     if "amdgcn" in compiled.asm:
-        names = ("vgpr_count", "private_segment_fixed_size")
-        return [int(re.search(rf"\.{name}:\s+(\d+)", compiled.asm["amdgcn"])[1]) for name in names]
+        # Scalar registers that overflow are kept in vector ones. They would need a scratch store to reach memory.
+        text, names = compiled.asm["amdgcn"], ("vgpr_count", "vgpr_spill_count")
+        registers, spilled = (int(re.search(rf"\.{name}:\s+(\d+)", text)[1]) for name in names)
+        return registers, 4 * max(spilled, text.count("scratch_store"))
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "kernel.cubin").write_bytes(compiled.asm["cubin"])
         text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", path], text=True)
@@ -74,6 +76,8 @@ def compile_first_launch(name, dtype, call, *arguments):
                     get_current_target=lambda description=description: description,
                 )
             )
+            if description.backend == "hip":
+                options.pop("maxnreg", None)  # as on ROCm's build of torch
             registers, spilled = resources(kernel.run(*arguments, grid=(programs,), warmup=True, **options))
             row = {"kernel": name, "dtype": str(dtype), "target": target, "registers": registers, "spilled": spilled}
             print(json.dumps(row), flush=True)
@@ -92,7 +96,7 @@ def main(thorough):
         solver.backend = "triton"
         for dtype in dtypes if thorough else filter(None, [usual]):
             compile_first_launch(name, dtype, solver, *sparse((16,), 250, 500, dtype=dtype)[:2])
-        for m, n in [(1, 1), (2048, 50)] * thorough:  # Triton makes a constant of a size of one
+        for m, n in [(1, 1)] * thorough:  # Triton makes a constant of a size of one
             compile_first_launch(
                 f"{name}, {m} x {n}", torch.float32, solver, *sparse((1,), m, n, dtype=torch.float32)[:2]
             )

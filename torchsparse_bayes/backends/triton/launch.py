@@ -65,7 +65,7 @@ def start(kernel: Any, programs: int, reference: Tensor, *arguments: Any, **opti
             raise LaunchError(f"Triton could not compile or launch {kernel.fn.__module__}: {error}") from error
 
 
-def operation(name: str) -> Operation:
+def operation(name: str, rows_a_warp: int = 256) -> Operation:
     """Register the function ``solve`` of a serial kernel. ``shape`` begins with M; ``flags`` are its own constants."""
 
     def run(state: list[Tensor], data: list[Tensor], shape: list[int], steps: int, flags: list[int]) -> None:
@@ -74,8 +74,10 @@ def operation(name: str) -> Operation:
         rows, lanes = max(power_of_two(m), 32), min(power_of_two(size), INTERPRETED_LANES) if state[0].is_cpu else 1
         tensors = tuple(map(pointer, state)), tuple(map(strided, data))
         arguments = (*tensors, (m, *shape[1:]), size, steps, *flags, is_complex, lanes, rows)
-        warps = min(max(rows // 256, 1), 16)
-        start(kernels(name).solve, -(-size // lanes), state[0], *arguments, num_warps=warps, num_stages=1)
+        options = {"num_warps": min(max(rows // rows_a_warp, 1), 16), "num_stages": 1}
+        if torch.version.hip is None:  # unless told what it may use, NVIDIA's assembler spills to fit more programs
+            options["maxnreg"] = min(2048 // options["num_warps"], 255)
+        start(kernels(name).solve, -(-size // lanes), state[0], *arguments, **options)
 
     return torch.library.custom_op(f"torchsparse_bayes::{name}", run, mutates_args=["state"])
 

@@ -16,7 +16,7 @@ from ..numba.launch import fresh
 from .launch import finish, flat, matrices, new_job, operation, power_of_two, shown, table
 from .trial import register
 
-_MOVE = operation("sbl")
+_MOVE = operation("sbl", rows_a_warp=64)
 _READ_EVERY = 8  # launches
 _MOST_ROWS = 2048  # as a program holds several vectors
 
