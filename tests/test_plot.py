@@ -81,3 +81,10 @@ def test_a_missing_extra_is_named_with_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match=r'needs matplotlib.*pip install "\.\[examples\]"'):
         tsb.plot.images({"a": torch.eye(2)})
+
+
+def test_an_image_recovered_from_bytes_is_not_shown_white():
+    picture = torch.linspace(-3, 260, 60).view(4, 5, 3)
+    assert np.allclose(tsb.plot.images({"a": picture}).axes[0].images[0].get_array(), picture.clamp(0, 255) / 255)
+    with pytest.raises(ValueError, match="colours last"):
+        tsb.plot.images({"a": picture.movedim(-1, 0)})

@@ -62,3 +62,9 @@ def test_each_problem_gets_its_own_lam_and_one_warning_covers_all():
     assert len(caught) == 1
     with pytest.raises(TypeError, match="with a lam"):
         tsb.path(tsb.OMP(2), y, A)
+
+
+def test_a_cross_validation_prints_briefly():
+    text = repr(tsb.cross_validate(tsb.Lasso(None), Y, X))
+    assert "lam=" in text
+    assert len(text) < 300

@@ -191,14 +191,20 @@ def error_by_time(
 
 
 def images(pictures: Mapping[str, Tensor], *, columns: int = 4) -> Any:
-    """Show images ``[H, W]`` or ``[H, W, 3]`` with values from 0 to 1, or to 255 in uint8, each under its title."""
+    """Show images ``[H, W]`` or ``[H, W, 3]``, each under its title.
+
+    White is 1. It is 255 for uint8, and for an image whose mean is above 2, such as one recovered from bytes.
+    """
     shown = {title: _values(picture, title) for title, picture in _named("pictures", pictures)}
     columns = min(columns, len(pictures))
     rows = -(-len(pictures) // columns)
     figure = new_figure(3.2 * columns, 3.5 * rows)
     for index, (title, picture) in enumerate(shown.items(), 1):
         require(picture.ndim > 1, f"The shape of {title!r}", list(picture.shape), "[H, W] (reshape a flat signal)")
-        picture = picture / 255 if picture.dtype == torch.uint8 else picture.float()
+        colours_last = picture.ndim == 2 or (picture.ndim == 3 and picture.shape[-1] in (1, 3, 4))
+        require(colours_last, f"The shape of {title!r}", list(picture.shape), "[H, W] or [H, W, 3] (colours last)")
+        in_bytes = picture.dtype == torch.uint8 or picture.float().nanmean() > 2
+        picture = (picture.float() / (255 if in_bytes else 1)).clamp(0, 1)
         axes = figure.add_subplot(rows, columns, index)
         axes.imshow(picture.numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set_title(textwrap.fill(title, 38), fontsize=10)

@@ -4,7 +4,7 @@ import copy
 import numbers
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -54,15 +54,15 @@ class CrossValidation:
     """The ``lam`` that predicts held-out rows best, and the fit to all rows there.
 
     Attributes:
-        lam: ``[...]``, for each problem its best.
-        lams: ``[L]`` or ``[L, ...]``, those that were tried.
+        lam: ``[...]``, the best value for each problem.
+        lams: ``[L]`` or ``[L, ...]``, the values that were tried.
         errors: ``[L, folds, ...]``, the mean squared error on each fold's held-out rows.
         solution: The fit at ``lam``, whose ``x`` and ``intercept`` are attributes here too.
     """
 
     lam: Tensor
-    lams: Tensor
-    errors: Tensor
+    lams: Tensor = field(repr=False)
+    errors: Tensor = field(repr=False)
     solution: Solution
 
     @property
@@ -86,8 +86,8 @@ def path(solver: Solver, y: Any, A: Any, lams: Any = None, *, progress: bool = F
     Args:
         solver: Any solver with a ``lam``, its own or its penalty's. If that holds a weight for each coefficient, the
             values of ``lams`` multiply it; otherwise they replace it.
-        lams: ``[L]``, or ``[L, ...]`` for each problem its own. None takes 100, from the least that gives x = 0 down
-            to a thousandth of that.
+        lams: ``[L]``, or ``[L, ...]`` to give each problem its own. None takes 100 values, from the smallest that gives
+            x = 0 down to a thousandth of that.
         progress: Whether to show a progress bar.
         **keywords: For each call of the solver, such as ``sample_weight`` or ``tol``.
 

@@ -282,3 +282,9 @@ def test_a_net_gives_the_prior_that_it_learned():
     assert distance(plain(y, A, prior=prior), net(y, A)) < 1e-5
     with pytest.raises(ValueError, match="holds no prior"):
         tsb.CCM().unroll(2).learned_prior()
+
+
+def test_a_missing_extra_lists_the_public_ones():
+    y, A, _ = sparse(())
+    with pytest.raises(AttributeError, match=r"its extras are \['covariance', .*'variance'\]"):
+        _ = tsb.FastSBL().solve(y, A).std

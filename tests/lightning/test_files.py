@@ -96,3 +96,14 @@ def test_a_basis_makes_smooth_signals_sparse():
 def test_any_name_can_be_drawn(name, tmp_path):
     files = compare({name: tsb.Lasso(0.1).unroll(2)}, ArrayData(torch.randn(20, 4), torch.eye(4))).save(tmp_path)
     assert len(files) == 3
+
+
+@pytest.mark.parametrize("count", [30, 12, 5])  # the last two make x or y square
+def test_a_matlab_file_may_hold_its_signals_as_columns(count, tmp_path):
+    rng, file = np.random.default_rng(0), tmp_path / "problem.mat"
+    A, X = rng.standard_normal((5, 12)), rng.standard_normal((12, count))
+    for stored in ({"X": X, "y": A @ X}, {"X": X.T, "y": (A @ X).T}):
+        scipy.io.savemat(file, stored)
+        y, x = ArrayData(f"{file}:X", A, y=file).test_set
+        assert np.allclose(x.numpy() @ A.T, y.numpy())
+        assert np.isclose(X.T, x[0].numpy()).all(1).any()

@@ -271,3 +271,18 @@ def test_total_variation_at_the_ends_of_its_weight(lam):
     solution = tsb.TotalVariation(lam, (10, 12)).solve(X[:120], torch.eye(120))
     assert solution.converged
     assert distance(solution.x, X[:120].mean().expand(120) if lam else X[:120]) < 1e-3
+
+
+def test_slips_with_an_images_shape_are_named():
+    blur, mask = tsb.operators.Convolution(torch.ones(3, 3), (8, 11)), tsb.operators.Masked(torch.ones(8, 11))
+    for y, A, shape, advice in [
+        (torch.ones(8, 11), blur, None, "Flatten an image"),
+        (torch.ones(8, 11, 3), blur, None, "Flatten an image"),
+        (torch.ones(88), blur, (11, 8), "height first"),
+        (torch.ones(3, 88), mask, (8, 11), "flatten the mask"),
+        (torch.ones(8, 11), mask, (8, 11), "flatten the mask"),
+    ]:
+        with pytest.raises(ValueError, match=advice):
+            tsb.PatchSBL(shape)(y, A)
+    with pytest.raises(ValueError, match="colours as a batch"):
+        tsb.operators.Convolution(torch.ones(3, 3), (8, 11, 3))

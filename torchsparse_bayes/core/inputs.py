@@ -157,6 +157,10 @@ def _check_shapes(solver: Algorithm, y: Tensor, A: Operator | Tensor, x0: Tensor
             hint = " If they are swapped, y comes first."
         elif not hint and y.ndim > 0 and y.shape[-1] == n:
             hint = " If A is [N, M], pass A.T."
+        if y.ndim > 1 and m in (y.shape[-2:].numel(), y.shape[-3:-1].numel()) and 1 not in y.shape[-2:] and not hint:
+            hint = " Flatten an image by rows, with any colours first: [H * W] or [3, H * W]."
+        elif matrices and y.ndim > 0 and y.shape[-1] == matrices[-1] * m:
+            hint = " This A is a batch of operators. If it was built from an image's mask, flatten the mask."
         raise ValueError(
             f"y has shape {list(y.shape)} but A has shape {list(A.shape)}; "
             f"y must be [..., {'L, ' * (dims - 1)}{m}], one value per row of A.{hint}"

@@ -45,7 +45,8 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     from safetensors.torch import save as serialise
 
     if not isinstance(module, nn.Module):
-        raise TypeError(f"save takes the module and then the path, got a {type(module).__name__} first.")
+        hint = " For a state dict, use torch.save." if isinstance(module, dict) else ""
+        raise TypeError(f"save takes the module and then the path, got a {type(module).__name__} first.{hint}")
     writer = _Writer()
     description = json.dumps(
         {

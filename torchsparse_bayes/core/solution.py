@@ -127,7 +127,8 @@ class Solution:
     def __getattr__(self, name: str) -> Any:
         extras = self.__dict__.get("extras", {})
         if name not in extras:
-            raise AttributeError(f"This Solution has no {name!r}; its extras are {sorted(extras)}.")
+            public = sorted(key for key in extras if not key.startswith("_"))
+            raise AttributeError(f"This Solution has no {name!r}. The estimate is x, and its extras are {public}.")
         return extras[name]
 
     def __repr__(self) -> str:

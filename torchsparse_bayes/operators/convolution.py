@@ -22,7 +22,8 @@ class Convolution(Operator):
         kernel: Real or complex, with one axis per axis of the signal. Axes before those give one kernel per problem.
         signal_shape: The signal's length, or its shape; signals and outputs are flattened by rows.
         mode: "same", "full" and "valid" pad with zeros and crop as ``scipy.signal.convolve`` does.
-            "circular" is "same" for a signal that wraps around.
+            "circular" is "same" for a signal that wraps around. To deblur a photograph, whose edges hold light from
+            outside the frame, use "valid" and make each side of ``signal_shape`` longer by the kernel's, less one.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> blur = tsb.operators.Convolution([1.0, 2.0, 1.0], 4)
@@ -44,7 +45,10 @@ class Convolution(Operator):
         self.signal_shape, self.mode = check_shape("signal_shape", signal_shape), mode
         kernel, dims = as_tensor(kernel, "kernel"), len(self.signal_shape)
         if kernel.ndim < dims or 0 in kernel.shape[-dims:]:
-            raise ValueError(f"kernel has shape {list(kernel.shape)}; it needs the signal's {dims} axes, none empty.")
+            hint = " For a colour image give (height, width), and solve the colours as a batch." * (dims == 3)
+            raise ValueError(
+                f"kernel has shape {list(kernel.shape)}; it needs the signal's {dims} axes, none empty.{hint}"
+            )
         sides = list(zip(self.signal_shape, kernel.shape[-dims:], strict=True))
         if mode in ("circular", "valid") and any(k > n for n, k in sides):
             raise ValueError(

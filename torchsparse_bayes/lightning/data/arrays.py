@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sized
+from os import PathLike
 from typing import Any, Literal
 
 import torch
@@ -63,7 +64,7 @@ class ArrayData(_Stored):
 
     Each of x, A and y may name a ``.npy``, ``.npz``, ``.mat``, ``.csv``, ``.pt`` or safetensors file, and A may be
     sparse. Of several arrays in a file, it takes the one of its own name, or the one that ``"file:key"`` names.
-    Images ``[count, H, W]`` are flattened by rows.
+    Images ``[count, H, W]`` are flattened by rows. A ``.mat`` file may hold its signals as columns.
 
     Args:
         x: None if there is no ground truth. Batches are then ``(y,)``, for the loss "held_out" or "objective".
@@ -98,7 +99,7 @@ class ArrayData(_Stored):
             raise ValueError("ArrayData needs A, and the signals x, their measurements y, or both.")
         super().__init__(A, noise_std, snr_db, batch_size, n_batches, seed, num_workers)
         given = {name: value for name, value in (("x", x), ("y", y)) if value is not None}
-        self._arrays = {name: self._checked(name, read_array(value, name)) for name, value in given.items()}
+        self._arrays = {name: self._checked(name, array) for name, array in self._read(given).items()}
         counts = [len(array) for array in self._arrays.values()]
         require(counts[0] == counts[-1], "The number of rows of y", counts[-1], f"that of x, {counts[0]}")
         self._split(counts[0], held_out, given, counts[0])
@@ -108,6 +109,18 @@ class ArrayData(_Stored):
             self.synthesis = synthesis = self._basis(basis)
             self.A, self.cpu_operator = self.A @ synthesis, self.cpu_operator @ synthesis
             self._arrays |= {"x": synthesis.adjoint(self._arrays["x"])} if self.has_truth else {}
+
+    def _read(self, given: dict[str, Any]) -> dict[str, Tensor]:
+        """Read x and y, and transpose those from MATLAB files if their signals can only be columns."""
+        arrays = {name: read_array(value, name) for name, value in given.items()}
+        widths = {"x": self.A.shape[-1], "y": self.A.shape[-2]}
+        files = {name: str(value).lower() for name, value in given.items() if isinstance(value, str | PathLike)}
+        matlab = [name for name, file in files.items() if file.endswith(".mat") or ".mat:" in file]
+        # They are decided together, since one of the two may be square.
+        as_columns = all(arrays[name].ndim == 2 and len(arrays[name]) == widths[name] for name in matlab)
+        if as_columns and any(arrays[name].shape[1] != widths[name] for name in matlab):
+            arrays |= {name: arrays[name].T.contiguous() for name in matlab}
+        return arrays
 
     def _basis(self, name: str) -> Operator:
         shape = self.shape_of_signal or self.A.shape[-1]

@@ -66,9 +66,15 @@ class ImageSolver(Solver):
         shape = _checked(given)
         height, width = (n // -math.prod(shape) if side == -1 else side for side in shape)
         if height * width != n:
+            hint = " If A was built from a mask, flatten the mask." if tuple(problem.A.shape[-3:-1]) == shape else ""
             raise ValueError(
                 f"signal_shape {list(shape)} does not fit A of shape {list(problem.A.shape)}: height times width must "
-                f"be its {n} columns."
+                f"be its {n} columns.{hint}"
+            )
+        if height != width and tuple(signal_shape_of(problem.A) or ()) == (width, height):
+            raise ValueError(
+                f"signal_shape is {[height, width]}, but A acts on images of shape {[width, height]}. "
+                "Give the height first; Pillow's size has the width first."
             )
         return height, width
 
