@@ -26,7 +26,7 @@ FLOORS = [
 # Other libraries' names, which we have to use or override.
 FOREIGN = {*dir(torch.nn.Module()), *dir(torch.Tensor), *dir(torch), "_replace", "_asdict", "_subclasses"}
 FOREIGN |= {"_are_functorch_transforms_active", "_current_level", "_nrt", "_trainer", "_n_features_out"}
-FOREIGN |= {"_get_sequence_nr", "_sequence_nr", "_execution_engine", "_current_graph_task_id"}
+FOREIGN |= {"_get_sequence_nr", "_sequence_nr", "_execution_engine", "_current_graph_task_id", "_functorch"}
 FOREIGN |= set(dir(torch.distributions.Distribution))
 
 

@@ -69,3 +69,8 @@ def in_forward_mode() -> bool:
 def has_tangent(tensor: Tensor) -> bool:
     """Whether forward-mode differentiation follows this tensor."""
     return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def is_batched(*grads: Tensor) -> bool:
+    """Whether ``jacobian(vectorize=True)`` or ``is_grads_batched`` maps this backward pass, in which few views work."""
+    return any(torch._C._functorch.is_legacy_batchedtensor(grad) for grad in grads)

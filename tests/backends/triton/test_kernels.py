@@ -198,6 +198,15 @@ def test_a_fixed_solver_has_the_same_implicit_gradient(solver, device):
     assert max(map(distance, ours, expected)) < 1e-6
 
 
+@pytest.mark.parametrize("backend", ["triton", "torch"])
+@pytest.mark.parametrize("name", ["lasso", "ccm"])
+def test_a_batch_of_gradients_passes_through_a_net(name, backend, device):
+    y, A = (value.to(device) for value in problem(F64, m=3))
+    net = NETS[name]().to(device)
+    ours = torch.autograd.functional.jacobian(lambda y: net(y, A, backend=backend), y[0], vectorize=True)
+    assert close(ours, torch.func.jacrev(lambda y: net(y, A))(y[0]))
+
+
 def test_torch_compile_follows_the_operators(device):
     y, A = (value.to(device) for value in problem(F32))
     net = tsb.Lasso(0.1, backend="triton").unroll(1).to(device)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...base.derivatives import is_batched
 from ...base.part import altered
 from ...base.tensors import soft
 from ...core import Problem, Run
@@ -59,9 +60,9 @@ def _keep(ctx: Any, inputs: Any, output: Tensor) -> None:
 
 def _backward(ctx: Any, grad: Tensor) -> Any:
     t, *constants = ctx.saved_tensors
-    if not torch.is_grad_enabled():
+    if not (torch.is_grad_enabled() or is_batched(grad)):
         first, *rest = _shrink_backward(grad.resolve_conj().contiguous(), t, constants, ctx.positive)
-    else:  # a second derivative may follow, which torch's own operations can give
+    else:  # torch's own operations can give a second derivative, or take a batch of gradients
 
         def formula(t: Tensor, *c: Tensor) -> Tensor:
             return slab_mean(*c, t) if len(c) > 1 else (t - c[0]).relu() if ctx.positive else soft(t, c[0])  # type: ignore[call-arg]

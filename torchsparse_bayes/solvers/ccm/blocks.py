@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...base.derivatives import is_batched
 from ...base.linalg import add_product, apply_adjoint
 
 Weight = Tensor | float
@@ -95,9 +96,10 @@ class Pass(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, by_x: Tensor, by_t: Tensor, by_r: Tensor) -> Any:
         (t, pulls, *inputs), fixed, blocks = ctx.saved_tensors, ctx.fixed, ctx.fixed.blocks
-        if torch.is_grad_enabled():  # a second derivative may follow, so the pass is replayed with a graph
-            inputs = [value.view_as(value) for value in inputs]
-            return None, *_gradients(fixed.run(*inputs)[:3], inputs, (by_x, by_t, by_r), create_graph=True)
+        if (again := torch.is_grad_enabled()) or is_batched(by_x, by_t, by_r):  # the pass is replayed with a graph
+            with torch.enable_grad():
+                inputs = [value.view_as(value) for value in inputs]
+                return None, *_gradients(fixed.run(*inputs)[:3], inputs, (by_x, by_t, by_r), create_graph=again)
         with torch.enable_grad():
             t, needs = t.detach().requires_grad_(), ctx.needs_input_grad[4:]
             constants = [value.detach().requires_grad_(need) for value, need in zip(inputs[3:], needs, strict=True)]
