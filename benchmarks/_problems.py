@@ -2,18 +2,22 @@
 
 import argparse
 import contextlib
+import ctypes
+import functools
 import os
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.signal import lfilter
 from torch import Tensor
 
 CPU_TIME = bool(os.environ.get("BENCH_CPU_TIME"))  # for a busy machine: count CPU time, and use one thread only
 THREADS = (1,) if CPU_TIME else (1, 2)
-HEADLINE = "=> "  # starts a line of output that run.py publishes
 
 clock = time.process_time if CPU_TIME else time.perf_counter
 
@@ -42,6 +46,15 @@ def signals(A: Tensor, count: int, snr_db: float, generator: torch.Generator) ->
     x = torch.randn(*batch, count, n, **draw) * (torch.rand(*batch, count, n, **draw) < 0.1)
     noise_std = (0.1 * n / m * 10 ** (-snr_db / 10)) ** 0.5
     return x @ A.mT + noise_std * torch.randn(*batch, count, m, **draw), x, noise_std
+
+
+def regression(m: int, n: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """y ``[1, M]`` and A. Unit columns i and j have correlation 0.6^|i - j|; k non-zeros, at 10 dB."""
+    random = np.random.default_rng(0)
+    A = lfilter([1], [1, -0.6], random.standard_normal((m, n)))
+    A /= np.linalg.norm(A, axis=0)
+    clean = A[:, random.choice(n, k, replace=False)] @ random.standard_normal(k)
+    return clean + 0.1**0.5 * clean.std() * random.standard_normal((1, m)), A
 
 
 def device_option(description: str | None) -> torch.device:
@@ -83,12 +96,29 @@ def print_table(title: str, header: list[str], rows: list[list[Any]]) -> None:
     print(f"\n{title}\n\n" + "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines), flush=True)
 
 
-def headline(job: str, ratio: float, target: float, detail: str, *, at_most: bool = False) -> None:
-    """Print a row of the performance page. ``ratio`` is our speed over a peer's, or with ``at_most`` a cost."""
-    met = ratio <= target if at_most else ratio >= target
+def headline(job: str, ratio: float, detail: str, *, cost: bool = False) -> None:
+    """Print a row of a script's table. ``ratio`` is our speed over the fastest peer's, unless it is a ``cost``."""
+    _print_header()
     figure = f"{ratio:.{2 if ratio < 3 else 1 if ratio < 100 else 0}f}"
-    cells = [job, figure, f"at {'most' if at_most else 'least'} {target:g}", "yes" if met else "**no**", detail]
-    print(HEADLINE + " | ".join(cells), flush=True)
+    print(f"| {job} | {figure} times {'as much' if cost else 'as fast'} | {detail} |", flush=True)
+
+
+@functools.cache
+def _print_header() -> None:
+    print("| job | result | measured |\n| --- | --- | --- |")
+
+
+def cost(run: Callable[[], object]) -> tuple[float, float]:
+    """The CPU time, and the rise in resident memory at its peak in MiB. It needs Linux."""
+
+    def resident(field: str) -> float:
+        return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # forget the last peak
+    before, begin = resident("VmRSS"), time.process_time()
+    run()
+    return time.process_time() - begin, resident("VmHWM") - before
 
 
 def duration(seconds: float) -> str:

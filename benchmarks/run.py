@@ -1,7 +1,7 @@
-"""Run the speed_*.py scripts, each in its own process, and rewrite the figures and the plot of docs/performance.md.
+"""Run the speed_*.py scripts, each in its own process, and put what each prints into docs/performance.md.
 
-A script joins by its name alone. Its calls of ``headline`` become rows of the main table and bars of the plot; if it
-makes none, the tables that it prints are published instead. Scripts that are not run keep their figures.
+A script's place in the page is between the lines ``<!-- speed_NAME.py -->`` and ``<!-- end -->``. One that is not run,
+or fails, keeps its figures.
 """
 
 import argparse
@@ -12,16 +12,7 @@ import sys
 import time
 from pathlib import Path
 
-from _problems import HEADLINE
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
-
 HERE = Path(__file__).resolve().parent
-BEGIN, END = "<!-- benchmarks/run.py writes from here -->", "<!-- to here -->"
-HEADER = "| job | figure | target | met | measured | script |\n| --- | --- | --- | --- | --- | --- |"
-BUSY = " (CPU time, busy machine)"
-
-Rows = list[list[str]]
 
 
 def execute(name: str, options: argparse.Namespace) -> str | None:
@@ -34,64 +25,19 @@ def execute(name: str, options: argparse.Namespace) -> str | None:
         for line in process.stdout:
             print(line, end="", flush=True)
             lines.append(line)
-    print(f"speed_{name}.py took {time.perf_counter() - begin:.0f} s\n", flush=True)
+    print(f"\nspeed_{name}.py took {time.perf_counter() - begin:.0f} s\n", flush=True)
     return None if process.returncode else "".join(lines)
 
 
-def read(block: str) -> tuple[Rows, dict[str, str]]:
-    """The main table's rows, and each script's own tables, from what :func:`write` wrote."""
-    main, *sections = re.split(r"^### `speed_(\w+)\.py`.*\n", block, flags=re.MULTILINE)
-    rows = [line[2:-2].split(" | ") for line in main.splitlines() if line.startswith("| ")][2:]
-    return rows, dict(zip(sections[::2], map(str.strip, sections[1::2]), strict=True))
-
-
-def write(rows: Rows, tables: dict[str, str]) -> str:
-    lines = [f"| {' | '.join(row)} |" for row in rows]
-    sections = [f"### `speed_{name}.py`\n\n{text}" for name, text in sorted(tables.items())]
-    return "\n\n".join(["", "\n".join([HEADER, *lines]), *sections, ""])
-
-
-def plot(rows: Rows, path: Path) -> None:
-    rows = [row for row in rows if "dB" not in row[0]]
-    groups = {
-        "times as fast: more is better": [row for row in rows if "least" in row[2]],
-        "times the cost: less is better": [row for row in rows if "most" in row[2]],
-    }
-    groups = {label: group for label, group in groups.items() if group}
-    if not groups:
-        return
-    figure = Figure(figsize=(9, 1.3 + 0.21 * len(rows)), layout="constrained")
-    panels = figure.subplots(len(groups), squeeze=False, height_ratios=[len(group) + 1 for group in groups.values()])
-    for axes, (label, group) in zip(panels[:, 0], groups.items(), strict=True):
-        jobs, figures, targets, met, *_ = zip(*group, strict=True)
-        places, values = range(len(group)), [float(value) for value in figures]
-        goals = [float(target.split()[-1]) for target in targets]
-        axes.barh(places, values, color=["#6b9bc7" if word == "yes" else "#e59a6a" for word in met])
-        axes.plot(goals, places, "k|", markersize=11, label="target")
-        for place, value, goal, text in zip(places, values, goals, figures, strict=True):
-            axes.text(1.06 * max(value, goal), place, text, va="center", size=8)
-        axes.set(xscale="log", xlim=(0.5, 1.8 * max(values + goals)), ylim=(len(group) - 0.4, -0.6), xlabel=label)
-        axes.set_yticks(places, [job.replace("`", "") for job in jobs], size=8)
-        axes.xaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter="")
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(*axes.get_legend_handles_labels(), loc="lower left", frameon=False)
-    figure.savefig(path, dpi=90)
+def place(name: str) -> re.Pattern:
+    return re.compile(rf"(?<=<!-- speed_{name}\.py -->\n).*?(?=<!-- end -->)", re.DOTALL)
 
 
 def publish(name: str, output: str, options: argparse.Namespace) -> None:
-    before, rest = options.page.read_text(encoding="utf-8").split(BEGIN)
-    block, after = rest.split(END)
-    rows, tables = read(block)
-    note = BUSY * options.cpu_time + (f" (on {options.device})" if options.device else "")
-    lines = [line.removeprefix(HEADLINE) + note for line in output.splitlines() if line.startswith(HEADLINE)]
-    place = next((index for index, row in enumerate(rows) if row[-1] == name), len(rows))
-    rows = [row for row in rows if row[-1] != name]
-    rows[place:place] = [[*line.split(" | "), name] for line in lines]
-    tables.pop(name, None)
-    if not lines:
-        tables[name] = f"{output.strip()}\n\n{note.strip()}".strip()
-    options.page.write_text(before + BEGIN + write(rows, tables) + END + after, encoding="utf-8")
-    plot(rows, options.page.with_suffix(".png"))
+    notes = ["CPU time on a busy machine."] * options.cpu_time + [f"On {options.device}."] * bool(options.device)
+    text = "\n\n".join([output.strip(), *notes])
+    page = place(name).sub(lambda _: f"\n{text}\n\n", options.page.read_text(encoding="utf-8"), count=1)
+    options.page.write_text(page, encoding="utf-8")
 
 
 if __name__ == "__main__":
@@ -104,9 +50,10 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if unknown := set(options.scripts) - set(known):
         parser.error(f"there is no script {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
-    if not options.page.is_file() or BEGIN not in options.page.read_text(encoding="utf-8"):
-        parser.error(f"{options.page} must hold the lines {BEGIN} and {END}")
-    failed = []
+    page, failed = options.page.read_text(encoding="utf-8") if options.page.is_file() else "", []
+    for name in options.scripts or known:
+        if not place(name).search(page):
+            parser.error(f"{options.page} must hold the lines <!-- speed_{name}.py --> and <!-- end -->")
     for name in options.scripts or known:
         if (output := execute(name, options)) is None:
             failed.append(name)

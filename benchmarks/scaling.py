@@ -2,7 +2,6 @@
 
 import argparse
 import compileall
-import ctypes
 import os
 import shutil
 import signal
@@ -17,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _problems import duration, matrix, print_table, signals
+from _problems import cost, duration, matrix, print_table, signals
 from torch.profiler import ProfilerActivity, profile
 
 import torchsparse_bayes as tsb
@@ -57,22 +56,9 @@ FIRST_CALL = """
 import sys, time, torch, torchsparse_bayes as tsb
 solver, begin = eval(sys.argv[1]), time.process_time()
 solver(torch.ones(3), torch.eye(3))
-kernels = [m.solve for name, m in sys.modules.items() if ".kernels." in name and hasattr(m, "solve")]
+kernels = [m.solve for name, m in sys.modules.items() if ".backends.numba." in name and name.endswith("_kernel")]
 print(time.process_time() - begin, sum(len(kernel.stats.cache_misses) for kernel in kernels))
 """
-
-
-def cost(run: Callable[[], object]) -> tuple[float, float]:
-    """The CPU time, and the rise in resident memory at its peak in MiB."""
-
-    def resident(field: str) -> float:
-        return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
-
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")  # forget the last peak
-    before, begin = resident("VmRSS"), time.process_time()
-    run()
-    return time.process_time() - begin, resident("VmHWM") - before
 
 
 def job(solver: tsb.Solver, count: int, m: int, n: int) -> Callable[[], object]:
@@ -150,7 +136,7 @@ def compiling() -> None:
         solvers = {"Lasso": "tsb.Lasso(0.1)", "OMP": "tsb.OMP(1)", "CCM": "tsb.CCM(start='adaptive')"}
         rows = [twice(name, solver, folder, NUMBA_CACHE_DIR=folder) for name, solver in solvers.items()]
         # A file in the place of a folder cannot be written in, even by root.
-        blocked = install(folder) / "kernels" / "__pycache__"
+        blocked = install(folder) / "backends" / "numba" / "__pycache__"
         shutil.rmtree(blocked)
         blocked.touch()
         for name, home in (("OMP, read-only install", folder), ("OMP, no writable folder at all", str(blocked))):

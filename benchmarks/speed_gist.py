@@ -36,9 +36,9 @@ def iteration(device: torch.device, steps: int = 50) -> None:
         runners = {name: partial(solver, y, tsb.operators.Dense(A), backend=name) for name in ("auto", "torch")}
         base, *ours = (result[0] for result in race({"products": products, **runners}, repeats=3).values())
         detail = f"products {duration(base / steps)}; a kernel thresholds"
-        headline(f"a GIST step, 1024 of {m} x {n}", ours[0] / base, 1.5, detail, at_most=True)
+        headline(f"a GIST step over its products, 1024 of {m} x {n}", ours[0] / base, detail, cost=True)
         if m == 250:
-            headline('the same with `backend="torch"`', ours[1] / base, 1.5, "group hard-ridge", at_most=True)
+            headline('the same with `backend="torch"`', ours[1] / base, "group hard-ridge", cost=True)
 
 
 def against_products(device: torch.device) -> None:
@@ -67,7 +67,7 @@ def against_products(device: torch.device) -> None:
     ratios = {name: (seconds[name] / seconds["folded"], seconds[name] / seconds["products"]) for name in seconds}
     detail = f"{duration(seconds['estimate'])}; {ratios['estimate'][1]:.1f} times the products without a Gram matrix"
     detail += "; with different gaps in each series, {:.1f} and {:.1f}".format(*ratios["gaps"])
-    headline("`spectral.estimate`, 64 series, over its products", ratios["estimate"][0], 3, detail, at_most=True)
+    headline("`spectral.estimate`, 64 series, over its products", ratios["estimate"][0], detail, cost=True)
 
 
 def measure(n: int, even: bool, d: int | None, count: int) -> list[str]:

@@ -30,7 +30,7 @@ def lasso_layer(y: Tensor, A: Tensor, x: Tensor) -> None:
     results = race({name: lambda s=solver: gradient(s, y, A, x) for name, solver in solvers.items()}, 2, warm_up=False)
     detail = "; ".join(f"{name}: {duration(t)}, median error {error(g):.0e}" for name, (t, g) in results.items())
     implicit, unrolled = (t for t, _ in results.values())
-    headline("lasso layer, forward and backward, 256 problems", unrolled / implicit, 10, detail)
+    headline("implicit gradient of 256 lassos, over backpropagation", unrolled / implicit, detail)
 
 
 def exact_sweep(y: Tensor, A: Tensor, x: Tensor) -> None:
@@ -42,7 +42,7 @@ def exact_sweep(y: Tensor, A: Tensor, x: Tensor) -> None:
     results = race({f"blocks of {size}": training_step(size) for size in (50, 1)}, repeats=3)
     (blocks, _), (exact, _) = results.values()
     detail = f"{duration(exact)} and {duration(blocks)}; 16 layers, 64 signals"
-    headline("training step of CCM, `block_size=1` over 50", exact / blocks, 3, detail, at_most=True)
+    headline("training step of CCM, `block_size=1` over 50", exact / blocks, detail, cost=True)
 
 
 if __name__ == "__main__":

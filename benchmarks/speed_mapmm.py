@@ -26,4 +26,4 @@ if __name__ == "__main__":
         f"{name} {duration(each[name])}, median error {median_error(estimate[:PEER_SIGNALS], x[:PEER_SIGNALS]):.3f}"
         for name, (_, estimate) in results.items()
     )
-    headline("`MAPMM`, 64 of 384 x 1024", each["spgl1"] / each["ours"], 5, f"{detail}, on {PEER_SIGNALS} of them")
+    headline("`MAPMM`, 64 of 384 x 1024", each["spgl1"] / each["ours"], f"{detail}, on {PEER_SIGNALS} of them")

@@ -1,4 +1,4 @@
-"""256 problems of 100 x 256 with 20 non-zeros at 30 dB: FastSBL beside fastrvm and scikit-learn's ARDRegression."""
+"""256 problems of 100 x 256 with 20 non-zeros at 30 dB: FastSBL beside fastrvm, cross-validated OMP and ARD."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import torch
 from _problems import device_option, duration, headline, race, threads
 from fastrvm._sparsebayes_bindings import Likelihood, SparseBayes
 from reproduce_sbl import draw
-from sklearn.linear_model import ARDRegression
+from sklearn.linear_model import ARDRegression, OrthogonalMatchingPursuitCV
 
 import torchsparse_bayes as tsb
 
@@ -45,16 +45,17 @@ def compare(shared: bool, device: torch.device) -> None:
     )
     gap = rvm.solve(y, A).log_evidence.numpy() - log_evidence(y, A, fastrvm(y, A, noise_std)[1], noise_std)
     detail += f"; our log evidence less its {gap.mean():.2f} ± {gap.std() / 16:.2f}"
-    headline(f"Fast-RVM, 256 of 100 x 256, {'one matrix' if shared else 'a matrix each'}", ratio, 5, detail)
-    if shared:  # ARDRegression is slow, so it is timed once
-        ard = ARDRegression(fit_intercept=False)
-        results = race({"ours": lambda: tsb.FastSBL()(*ours).cpu(), "fastrvm": lambda: fastrvm(y, A, noise_std)[0]}, 3)
-        ratio, detail = described(results)
-        headline("`FastSBL()`, the same problems, over fastrvm told the noise", ratio, 5, detail)
-        del results["fastrvm"]
-        results |= race({"ARDRegression": lambda: np.stack([ard.fit(A, row).coef_ for row in y])}, 1, warm_up=False)
-        ratio, detail = described(results)
-        headline("`FastSBL()`, the same problems", ratio, 30, detail)
+    headline(f"Fast-RVM beside fastrvm, {'one matrix' if shared else 'a matrix each'}", ratio, detail)
+    if not shared:
+        return
+    blind = race({"ours": lambda: tsb.FastSBL()(*ours).cpu()}, 3)
+    models = {"cross-validated OMP": OrthogonalMatchingPursuitCV(max_iter=40), "ARDRegression": ARDRegression()}
+    peers = {"fastrvm": lambda: fastrvm(y, A, noise_std)[0]}
+    for name, model in models.items():
+        model.set_params(fit_intercept=False)
+        peers[name] = lambda model=model: np.stack([model.fit(A, row).coef_ for row in y])
+    for name, result in race(peers, 1, warm_up=False).items():  # they are slow, so each is timed once
+        headline(f"`FastSBL()` beside {name}", *described(blind | {name: result}))
 
 
 if __name__ == "__main__":

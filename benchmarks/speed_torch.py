@@ -1,22 +1,22 @@
-"""The torch path, which is what a GPU runs: 1024 signals, 250 x 500, float32."""
+"""The solvers that are torch operations around two matrix products: 1024 signals, 250 x 500, float32."""
 
 import collections
 import warnings
 from collections.abc import Iterator
 
 import torch
-from _peers import worst_gap
-from _problems import THREADS, device_option, duration, headline, matrix, race, signals, threads
+from _peers import shortfalls, worst_gap
+from _problems import device_option, duration, headline, matrix, race, signals, threads
 from torch import Tensor
 
 import torchsparse_bayes as tsb
 
-LAM, GAP, STEPS = 0.05, 1e-5, 30
+LAM, GAP, STEPS = 0.05, 1e-4, 30
 
 
-def iteration(name: str, solver: tsb.Solver, target: float, y: Tensor, A: Tensor) -> None:
-    """Whole calls over their steps: counted, and to a tolerance but cut off before any problem is done."""
-    x, operator = y @ A, tsb.operators.Dense(A)
+def iteration(name: str, solver: tsb.Solver, y: Tensor, A: Tensor) -> None:
+    """Whole calls over their steps: counted, unrolled, and to a tolerance but cut off before any problem is done."""
+    x, operator, net = y @ A, tsb.operators.Dense(A), solver.unroll(STEPS).to(y.device).requires_grad_(False)
 
     def products() -> None:
         for _ in range(STEPS):
@@ -25,6 +25,7 @@ def iteration(name: str, solver: tsb.Solver, target: float, y: Tensor, A: Tensor
     runners = {
         "products": products,
         "`tol=0`": lambda: solver(y, operator, max_iter=STEPS, tol=0),
+        "as a layer of a net": lambda: net(y, operator),
         "with its stopping tests": lambda: solver(y, operator, max_iter=STEPS),
     }
     with warnings.catch_warnings(action="ignore", category=tsb.ConvergenceWarning):
@@ -32,7 +33,7 @@ def iteration(name: str, solver: tsb.Solver, target: float, y: Tensor, A: Tensor
     floor = times.pop("products")
     for form, seconds in times.items():
         detail = f"{duration(seconds)} and {duration(floor)}"
-        headline(f"torch path, {name} step over its products, {form}", seconds / floor, target, detail, at_most=True)
+        headline(f"a {name} step over its products, {form}", seconds / floor, detail, cost=True)
 
 
 def fista(y: Tensor, A: Tensor, steps: int) -> Iterator[Tensor]:
@@ -57,11 +58,9 @@ def lasso(y: Tensor, A: Tensor) -> None:
         "ours": lambda: tsb.Lasso(LAM, tol=0.9 * GAP, backend="torch")(y, A),  # the margin is for float32's rounding
         "FISTA": lambda: collections.deque(fista(y, A, steps), 1)[0],
     }
-    for count in THREADS:
-        with threads(count):
-            (ours, x), (peer, _) = race(runners, 2, warm_up=False).values()
-        detail = f"ours {duration(ours)} at gap {gap(x):.1e}, {steps} textbook FISTA steps {duration(peer)}"
-        headline("torch path, lasso to gap 1e-5" + ", two threads" * (count == 2), peer / ours, 5, detail)
+    (ours, x), (peer, _) = race(runners, 3, warm_up=False).values()
+    detail = f"ours {duration(ours)}, {steps} textbook FISTA steps {duration(peer)}" + shortfalls({"ours": gap(x)}, GAP)
+    headline('lasso with `backend="torch"`, to a gap of 1e-4', peer / ours, detail)
 
 
 if __name__ == "__main__":
@@ -69,6 +68,6 @@ if __name__ == "__main__":
     A = matrix("iid", generator).float()
     y, A = signals(A, 1024, 30, generator)[0].to(device), A.to(device)
     with threads(1):
-        iteration("ProximalGradient", tsb.ProximalGradient(tsb.penalties.L1(LAM)), 1.5, y, A)
-        iteration("FITRA", tsb.FITRA(10.0), 2.5, y, A)
-    lasso(y, A)
+        iteration("ProximalGradient", tsb.ProximalGradient(tsb.penalties.L1(LAM)), y, A)
+        iteration("FITRA", tsb.FITRA(10.0), y, A)
+        lasso(y, A)

@@ -64,3 +64,17 @@ def test_a_path_carries_gradients():
     y, A, _ = sparse((), m=12, n=8)
     with warnings.catch_warnings(action="error"):
         assert torch.autograd.gradcheck(lambda y: tsb.path(tsb.Lasso(None), y, A, [0.5, 0.1]).x, y.requires_grad_())
+
+
+@pytest.mark.parametrize("likeness", [0, 0.9])
+@pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
+def test_sweeps_in_single_precision_end_on_a_true_gap(likeness, unit):
+    y, A, _ = sparse((12,), m=60, n=260, k=8)
+    A, y[3], lam = A + likeness / (1 - likeness) * A.roll(1, 1) * (torch.arange(260) % 2), 0, 0.02 * unit
+    A, y = A / A.norm(dim=0), y * unit
+    fit = tsb.Lasso(lam, tol=1e-5, max_iter=10**5).solve(y, A)
+    r = y - fit.x @ A.T
+    dual = r * (lam / (r @ A).abs().amax(-1, keepdim=True)).clamp(max=1)
+    objective = r.square().sum(-1) / 2 + lam * fit.x.abs().sum(-1)
+    assert fit.converged.all()
+    assert (objective - (dual * (y - dual / 2)).sum(-1) <= 1.001e-5 * objective).all()

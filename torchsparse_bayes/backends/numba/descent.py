@@ -88,11 +88,12 @@ def _extrapolate(gram: ndarray, x: ndarray, g: ndarray, lam: ndarray, room: ndar
     size = len(x)
     solve_in_place(system, room[_STEP:], size)
     # The gradient is affine in x, so it is the same mean of the past gradients.
-    trial, slope = room[_X + MEMORY - 1, :size], room[_G + MEMORY - 1, :size]
+    trial, slope, now = room[_X + MEMORY - 1, :size], room[_G + MEMORY - 1, :size], room[_STEP, :size]
+    assign(now, slope)  # g itself may be in single precision
     for i in range(MEMORY - 1):
         weight = system[i, MEMORY]
         subtract_each(trial, (weight, -weight), (x, room[_X + i]))
-        subtract_each(slope, (weight, -weight), (g, room[_G + i]))
+        subtract_each(slope, (weight, -weight), (now, room[_G + i]))
     for j in range(size):
         if trial[j] != 0 and (trial[j].conjugate() * x[j]).real <= 0:  # stay on this side of the kink
             subtract(slope, -trial[j], gram[j])

@@ -25,7 +25,7 @@ def solve(first: int, last: int, job: Any, x: ndarray, data: tuple, penalty: tup
     matrices, which, y, team, chained = data
     (m, n), team = matrices.shape[1:], max(team, 1)
     vectors, reals, lists = np.empty((VECTORS, n + PADDING), x.dtype), np.empty((REALS, n)), np.empty((2, n), np.uint64)
-    work = (vectors, reals, np.empty(PACE), *lists, np.empty((MEMORY, MEMORY + 1)))
+    work = (vectors, reals, np.empty(PACE), *lists, np.empty((MEMORY, MEMORY + 1)), np.empty(n + PADDING, x.dtype))
     gram, columns, places = np.empty((0, 0), x.dtype), np.empty((0, m), x.dtype), np.empty(n, np.uint64)
     kept, filled, energy = 0, 0, 0.0  # the working set's columns lie at `places` in the first `filled` of `columns`
     with ThreadPoolExecutor(team) as pool:
@@ -88,7 +88,7 @@ def _review(
     b: int,
 ) -> tuple[int, int]:  # fmt: skip
     task, terms = spans((job, penalty))
-    return review(spans(work), spans(gram), size, spans(support), spans(x), energy, task, terms, b)
+    return review(spans(work), spans(gram), size, spans(support), spans(x), energy, task, terms, b, False)
 
 
 @lean_jit

@@ -1,6 +1,7 @@
 """Handing Lasso and LLA to their coordinate-descent kernel."""
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -23,6 +24,7 @@ from ...solvers.classical.lla import LLA
 from ...solvers.classical.proximal import has_cheap_matrix
 from .launch import array, flat, fresh, gram_pays, launch, matrices, per_problem
 
+_SINGLE_TOL, _SINGLE_SWEEPS = 1e-5, 300  # the least tol for which sweeps start in single precision, and their most
 _LARGE = 2**20  # entries of a matrix, from which one problem is worth several threads
 
 
@@ -74,7 +76,10 @@ def _sweep(solver: Any, problem: Problem, state: Any, lam: Tensor, *concave: Ten
         else:
             A, kernel = view_of(A, y.dtype, y.device), _kernel()
             stack, which = matrices(A.gram().mT if is_gram else A.matrix, problem)
-            data = (stack, which, flat(A.adjoint(y) if is_gram else y, problem), is_gram, chained)
+            data = (stack, which, flat(A.adjoint(y) if is_gram else y, problem), is_gram, _no_single(stack), chained)
+            if is_gram and problem.reachable_tol >= _SINGLE_TOL and not (chained or concave):
+                single = cached(A, "single gram", lambda: _single(stack))
+                kernel = kernel if single is None else functools.partial(_single_first, single)
         groups = (flat(x, problem), data, (lams, shapes, positive))
         run = launch(solver, wide, kernel, State(x), *groups, lanes=size if chained else 1)
     state = state.replace(x=x.to(problem.y.dtype))
@@ -100,6 +105,33 @@ def _compressed(A: Sparse, y: Tensor) -> tuple[tuple[np.ndarray, ...], tuple[np.
     return matrix, (array(left), array(means), norms)
 
 
+def _no_single(matrices: np.ndarray) -> np.ndarray:
+    return np.empty((0, 0), matrices.dtype)
+
+
+def _single(grams: np.ndarray) -> np.ndarray | None:
+    """The Gram matrix in single precision, if there is one, real and too large for the cache, and it fits the range."""
+    if len(grams) != 1 or grams.dtype.kind == "c" or grams.nbytes < 2**19:
+        return None
+    squares = grams[0].diagonal()
+    return grams[0].astype(np.float32) if ((squares < 1e12) & ((squares > 1e-12) | (squares == 0))).all() else None
+
+
+def _single_first(
+    single: np.ndarray, first: int, last: int, job: Job, x: np.ndarray, data: tuple, terms: tuple
+) -> None:
+    """Sweep in single precision, and go on in double with the problems that this does not settle soon."""
+    fits = (job.y_norms[first:last] > 1e-15) & (job.y_norms[first:last] < 1e15)
+    ends = [first - 1, *(first + np.flatnonzero(~fits)).tolist(), last]
+    brief = job._replace(max_iter=min(job.max_iter, _SINGLE_SWEEPS))
+    for before, end in itertools.pairwise(ends):
+        _kernel()(before + 1, end, brief, x, (*data[:4], single, False), terms)
+    unsettled = ~(job.measure[first:last] <= job.tol) & (job.n_iter[first:last] < job.max_iter)
+    for b in (first + np.flatnonzero(unsettled | ~fits)).tolist():
+        np.nan_to_num(x[b], copy=False, posinf=0, neginf=0)
+        _kernel()(b, b + 1, job, x, data, terms)
+
+
 def _rows_used(m: int, n: int) -> int:
     return 15 if m > n else 3
 
@@ -116,7 +148,14 @@ def _quick(values: dict[str, Any], y: np.ndarray, A: np.ndarray, job: Job) -> tu
     dtype, y, A = y.dtype, y.astype(np.float64, copy=False), A.astype(np.float64, copy=False)
     x, is_gram, lam = np.zeros((size, n)), gram_pays(A, size, _rows_used(m, n)), np.empty((1, n))
     lam[0] = dtype.type(values["lam"])
-    data = ((A.T @ A if is_gram else A)[None], np.zeros(size, np.int64), y @ A if is_gram else y, is_gram, False)
+    data = (
+        (A.T @ A if is_gram else A)[None],
+        np.zeros(size, np.int64),
+        y @ A if is_gram else y,
+        is_gram,
+        _no_single(A),
+        False,
+    )
     _kernel()(0, size, job, x, data, (lam, np.empty((0, 2, n)), False))
     return x.astype(dtype, copy=False), lambda: (np.square(y - x @ A.T).sum(-1) / 2 + np.abs(x) @ lam[0]).astype(dtype)
 

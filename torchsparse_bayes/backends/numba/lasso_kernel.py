@@ -1,8 +1,8 @@
 """The weighted lasso, and its reweighting for folded concave penalties, by working sets.
 
 Each round recomputes the gradient, so rounding cannot build up; lets the worst violators into the working set; and
-solves on that set through its own Gram matrix. Early rounds raise lam, which keeps the set small. All is in double
-precision, as single cannot resolve the gap where y has an offset or lam is tiny.
+solves on that set through its own Gram matrix. Early rounds raise lam, which keeps the set small. The gradient that
+certifies is in double precision, as single cannot resolve the gap where y has an offset or lam is tiny.
 """
 
 import math
@@ -16,11 +16,11 @@ from .descent import MEMORY, PADDING, ROOM, descend
 
 PATIENCE = 12  # rounds without progress before giving up
 SCALES, _WEIGHTS, _FRESH, _SCORES, _COSTS, REALS = range(6)  # the rows of `reals`
-GRADIENT, FACTORS, _VALUES, _SLOPES, _ROOM = range(5)  # the rows of `vectors`
+GRADIENT, FACTORS, _VALUES, _ROOM = range(4)  # the rows of `vectors`
 VECTORS = _ROOM + ROOM
 # What a problem carries from round to round: the raise of lam on unit columns, the least violation, the rounds since
-# that, the move at which sweeps stop, and the mean lam on unit columns.
-_EXTRA, _BEST, _IDLE, GOAL, _TYPICAL, PACE = range(6)
+# that, the move at which sweeps stop, the mean lam on unit columns, and whether the end is far off.
+_EXTRA, _BEST, _IDLE, GOAL, _TYPICAL, _EARLY, PACE = range(7)
 _EPS = 2.0**-52
 _SWEEPS = 100  # in one round, at most
 
@@ -29,6 +29,7 @@ _SWEEPS = 100  # in one round, at most
 def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: tuple) -> None:
     """``matrices`` and ``targets`` are A^H A and A^H y if ``is_gram``, else A and y.
 
+    Unless it is empty, ``single`` is the one A^H A in single precision. Sweeps and early rounds then read only that.
     Unless ``concave`` is empty, it holds ends and widths, and the weights are min(lam, max(ends - |x|, 0) / widths).
     If ``chained``, the problems differ only in lam, and each starts where the one before it ended.
     """
@@ -36,12 +37,12 @@ def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: t
     # Of the columns, only the working set's are ever filled in.
     room, fetched = np.empty((VECTORS + 1, n + m + PADDING), dtype), np.empty((0 if data[3] else n, m), dtype)
     rest = (np.empty((REALS + 1, n + PACE)), np.empty((3, n + m), np.uint64), np.empty((MEMORY, MEMORY + 1)))
-    square = np.empty((16, 16), dtype)
-    vectors, columns, (reals, lists, system), gram = spans((room, fetched, rest, square))
-    xs, task, terms, (matrices, which, targets, is_gram, chained) = spans((x, job, penalty, data))
-    stop, y_norms = task[0], task[3]
+    square, spare = np.empty((16, 16), data[4].dtype), np.empty(n + PADDING, data[4].dtype)
+    vectors, columns, (reals, lists, system), gram, slopes = spans((room, fetched, rest, square, spare))
+    xs, task, terms, (matrices, which, targets, is_gram, single, chained) = spans((x, job, penalty, data))
+    stop, _, n_iter, y_norms, _, max_iter, _ = task
     g, residual, pace, order = vectors[GRADIENT, :n], vectors[VECTORS, :m], reals[REALS], lists[2, :m]
-    work, kept, size = (vectors, reals, pace, lists[0], lists[1], system), np.int64(0), np.int64(0)
+    work, kept, size = (vectors, reals, pace, lists[0], lists[1], system, slopes), np.int64(0), np.int64(0)
     for i in range(m):
         order[i] = i
     for b in range(first, last):
@@ -52,24 +53,33 @@ def solve(first: int, last: int, job: tuple, x: ndarray, data: tuple, penalty: t
         kept, size = begin(work, xs, terms, b, kept, chained and b > first)
         while size >= 0 and not stop[0]:
             if size > len(gram):
-                larger = np.empty(gram_shape(size, n), dtype)
+                larger = np.empty(gram_shape(size, n), square.dtype)
                 smaller, gram = gram, spans(larger)
                 for k in range(kept):
                     assign(gram[k, :kept], smaller[k])
                 keep(square)
                 square = larger
-            _extend(gram, lists[0, :size], kept, rows, matrix, is_gram, stop)
+            if len(single):
+                _extend(gram, lists[0, :size], kept, single, single, is_gram, stop)
+            else:
+                _extend(gram, lists[0, :size], kept, rows, matrix, is_gram, stop)
             support = lists[1, : improve(work, gram, size, xb, task, terms, b)]
-            assign(residual, targets[b])
-            subtract_rows(residual, vectors[FACTORS], rows, support)
+            rough = len(single) > 0 and pace[_EARLY] > 0 and n_iter[b] < max_iter
+            if rough:
+                assign(slopes[:n], targets[b])
+                subtract_rows(slopes[:n], vectors[FACTORS], single, support)
+                assign(residual, slopes)
+            else:
+                assign(residual, targets[b])
+                subtract_rows(residual, vectors[FACTORS], rows, support)
             if is_gram:
                 assign(g, residual)
                 energy = abs(y_norms[b] * y_norms[b] - dot(xb, targets[b]).real - dot(xb, g).real)
             else:
                 energy = dot(residual, residual).real
                 correlate(g, matrix, residual, order)
-            kept, size = review(work, gram, size, support, xb, energy, task, terms, b)
-    keep((room, fetched, rest, square))
+            kept, size = review(work, gram, size, support, xb, energy, task, terms, b, rough)
+    keep((room, fetched, rest, square, spare))
 
 
 @helper
@@ -82,13 +92,13 @@ def gram_shape(size: int, n: int) -> tuple[int, int]:
 @helper
 def begin(work: tuple, x: ndarray, penalty: tuple, b: int, kept: int, follows: bool) -> tuple[int, int]:
     """Take up problem b. Return how many of its working set are in the Gram matrix already, and the set's size."""
-    (_, reals, pace, members, _, _), (lam, concave, positive), n = work, penalty, len(x[b])
+    (_, reals, pace, members, _, _, _), (lam, concave, positive), n = work, penalty, len(x[b])
     if follows:
         assign(x[b], x[b - 1])
     size = kept if follows else _start(members, x[b], reals[SCALES], positive)
     _weigh(reals[_WEIGHTS, :n], x[b], lam, concave, b)
     pace[_EXTRA] = pace[_BEST] = pace[GOAL] = np.inf
-    pace[_IDLE] = 0.0
+    pace[_IDLE] = pace[_EARLY] = 0.0
     pace[_TYPICAL] = dot(reals[_WEIGHTS, :n], reals[SCALES]) / n
     return kept * follows, size
 
@@ -96,9 +106,9 @@ def begin(work: tuple, x: ndarray, penalty: tuple, b: int, kept: int, follows: b
 @helper
 def improve(work: tuple, gram: ndarray, size: int, x: ndarray, job: tuple, penalty: tuple, b: int) -> int:
     """Solve on the working set, unless this round only looks. List the non-zeros and their values, and count them."""
-    (vectors, reals, pace, members, slots, system), (stop, _, n_iter, _, _, max_iter, _) = work, job
+    (vectors, reals, pace, members, slots, system, slopes), (stop, _, n_iter, _, _, max_iter, _) = work, job
     if pace[GOAL] < np.inf:
-        values, slopes, costs = vectors[_VALUES, :size], vectors[_SLOPES], reals[_COSTS]
+        values, costs = vectors[_VALUES, :size], reals[_COSTS]
         for k in range(size):
             j = members[k]
             values[k], slopes[k] = x[j], vectors[GRADIENT, j]
@@ -113,14 +123,21 @@ def improve(work: tuple, gram: ndarray, size: int, x: ndarray, job: tuple, penal
 @helper
 def review(
     work: tuple, gram: ndarray, size: int, support: ndarray, x: ndarray, energy: float, job: tuple, penalty: tuple,
-    b: int,
+    b: int, rough: bool,
 ) -> tuple[int, int]:  # fmt: skip
-    """Judge x by its gradient, and choose the next working set. Return as :func:`begin`, with size -1 when done."""
-    (vectors, reals, pace, members, slots, _), (lam, concave, positive), n = work, penalty, len(x)
+    """Judge x by its gradient, and choose the next working set. Return as :func:`begin`, with size -1 when done.
+
+    A ``rough`` gradient may choose the set, but certifies nothing.
+    """
+    (vectors, reals, pace, members, slots, _, _), (lam, concave, positive), n = work, penalty, len(x)
     _, measure, n_iter, y_norms, tol, max_iter, _ = job
     g, scales, weights, scores = vectors[GRADIENT], reals[SCALES], reals[_WEIGHTS, :n], reals[_SCORES, :n]
     y_norm, reweight = y_norms[b], len(concave) > 0
     violation, outside = violations(scores, support, x, g, weights, scales, positive)
+    pace[_EARLY] = violation > 1e-3 * y_norm
+    if rough and not violation > 1e-5 * y_norm:
+        pace[GOAL] = np.inf
+        return size, size
     if reweight:
         length, fresh = _length(energy, y_norm, tol), reals[_FRESH, :n]
         _weigh(fresh, x, lam, concave, b)
@@ -137,7 +154,8 @@ def review(
         pace[_BEST], pace[_IDLE] = violation, -1.0
     pace[_IDLE] += 1
     if not measure[b] > tol or n_iter[b] >= max_iter or pace[_IDLE] >= PATIENCE:
-        return size, -1
+        pace[_EARLY], pace[GOAL] = 0.0, np.inf
+        return size, size if rough else -1
 
     extra = min(0.15 * outside, 0.5 * pace[_EXTRA])
     if extra <= pace[_TYPICAL] or extra <= _EPS * y_norm:

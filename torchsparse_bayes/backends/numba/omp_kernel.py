@@ -5,8 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ...base.spans import keep, spans
-from ...base.vectors import abs2, assign, dot, helper, jit, largest, own, subtract_rows
+from ...base.vectors import abs2, assign, dot, jit, largest, own, subtract_rows
 
 
 @jit
@@ -15,43 +14,45 @@ def solve(first: int, last: int, job: tuple, found: tuple, data: tuple, norms: n
 
     It stops once it has explained ``excess`` of the energy of y.
     """
-    n, most = found[0].shape[1], found[1].shape[1]
-    width = (n + 7) // 8 * 8  # whole registers
-    arrays = (np.zeros((most + 3, width), found[0].dtype), np.empty((2, n), norms.dtype), np.empty(most, np.int64))
-    (basis, reals, order), (x, index, count), (rows, which, targets, is_gram) = spans((arrays, found, data))
     stop, measure, n_iter, y_norms, tol, max_iter, eps = job
-    # Row k of the basis is A^H q_k, with q the chosen columns made orthonormal.
-    g, fit, overlaps, weights, scores = basis[most, :n], basis[most + 1], basis[most + 2], reals[0], reals[1]
+    (x, index, count), (rows, which, targets, is_gram), tol = found, data, max(tol, 4 * eps)
+    n, most = x.shape[1], index.shape[1]
+    basis = np.empty((most, n), x.dtype)  # row k is A^H q_k, with q the chosen columns made orthonormal
+    vectors, reals = np.empty((3, n), x.dtype), np.empty((2, n), norms.dtype)
+    g, fit, overlaps, weights, scores = vectors[0], vectors[1], vectors[2], reals[0], reals[1]
+    order = np.empty(most, np.int64)
     for b in range(first, last):
-        matrix, norm, left, k = rows[which[b]], own(norms, b), own(excess, b)[0], 0
+        matrix, norm, k = rows[which[b]], own(norms, b), 0
         assign(g, targets[b])
+        left = own(excess, b)[0]
         for i in range(n):
             weights[i] = 1 / norm[i]
-            scores[i] = abs2(g[i] * weights[i])
         while k < most and left > 0 and not stop[0]:
-            j = _argmax(scores)
+            for i in range(n):
+                scores[i] = abs2(g[i] * weights[i])
+            j, top = 0, largest(scores)
+            while scores[j] < top:
+                j += 1
             measure[b] = math.sqrt(scores[j]) / y_norms[b]
-            if not measure[b] > max(tol, 4 * eps) or k >= max_iter:
+            if not measure[b] > tol or k >= max_iter:
                 break
             row = basis[k]
             if is_gram:
-                assign(row[:n], matrix[j])
+                assign(row, matrix[j])
             else:
                 for i in range(n):
                     row[i] = dot(matrix[i], matrix[j])
-            for i in range(k):  # back and forth, so that the rows read last are still in the cache
-                order[i] = i if k % 2 else k - 1 - i
-                overlaps[i] = basis[order[i], j].conjugate()
+            for i in range(k):
+                overlaps[i], order[i] = basis[i, j].conjugate(), i
             subtract_rows(row, overlaps, basis, order[:k])
-            weights[j] = scores[j] = 0
+            weights[j] = 0
             if not row[j].real > 10 * eps * norm[j] * norm[j]:  # the column adds nothing new
                 continue
             scale = x.dtype.type(1 / math.sqrt(row[j].real))
             share = g[j] * scale
             for i in range(n):
-                unit = row[i] * scale
-                rest = g[i] - share * unit
-                row[i], g[i], scores[i] = unit, rest, abs2(rest * weights[i])
+                row[i] *= scale
+                g[i] -= share * row[i]
             index[b, k], fit[k] = j, share
             k, left = k + 1, left - abs2(share)
             measure[b] = 0.0
@@ -61,20 +62,3 @@ def solve(first: int, last: int, job: tuple, found: tuple, data: tuple, norms: n
             for later in range(i + 1, k):
                 value -= basis[i, index[b, later]].conjugate() * x[b, index[b, later]]
             x[b, index[b, i]] = value / basis[i, index[b, i]].real
-    keep(arrays)
-
-
-@helper
-def _argmax(scores: ndarray) -> int:
-    """The first of the largest, or of the NaN."""
-    j, top = 0, largest(scores)
-    while j + 8 < len(scores):
-        below = 0
-        for i in range(8):
-            below += scores[j + i] < top
-        if below < 8:
-            break
-        j += 8
-    while scores[j] < top:
-        j += 1
-    return j
