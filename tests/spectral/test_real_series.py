@@ -136,6 +136,15 @@ def test_known_tones_may_be_close_or_outside_the_band():
     assert estimate(STEPS, series(STEPS, lines, 0.01), known=[0.2, 0.202, 0.45], max_lines=2).count == 3
 
 
+def test_a_period_given_as_a_known_frequency_is_pointed_out():
+    d, t = Draw(0), 9.9156 * np.arange(200)
+    y = d.wave(t, TIDES[0]) + 0.1 * d.white(200)
+    with pytest.warns(UserWarning, match="If that is a period, pass 1 / 365.25"):
+        estimate(t, y, known=365.25)
+    with warnings.catch_warnings(action="error"):  # a satellite sees the tides only by their aliases
+        assert estimate(t, y, known=TIDES[0]).amplitudes.tolist() == pytest.approx([1], abs=0.03)
+
+
 def test_harmonics_are_exact_multiples(draws):
     def finds(d):
         t = d.times(150, 100)

@@ -39,10 +39,13 @@ class Pipeline:
     device: torch.device
     hidden: list[float] = field(default_factory=list)  # lines beyond the user's limits
     doubts: list[tuple[float, float]] = field(default_factory=list)  # lines that may be aliases, with the bursts' rate
+    periods: set[float] = field(default_factory=set)  # known frequencies that look like periods
 
     def run(self, searches: Sequence[Search], advance: Callable[[], Any]) -> list[Found]:
         """Find the lines of these series, and call ``advance`` as each is searched."""
         for search in searches:
+            tones, band = search.rules.known, search.band
+            self.periods.update(tones[(np.abs(tones) > 2 * band.fastest) & band.holds(1 / tones)])
             if self.polish or search.rules.noise == "red":
                 search.first_pass()
             advance()
@@ -60,8 +63,14 @@ class Pipeline:
             names = ", ".join(f"{frequency:.6g}" for frequency in self.hidden[:_NAMED])
             names += f" and {len(self.hidden) - _NAMED} more" * (len(self.hidden) > _NAMED)
             warn(
-                f"There are lines outside the band that you set, at {names}. They were fitted, so they leak  "
+                f"There are lines outside the band that you set, at {names}. They were fitted, so they leak "
                 "nothing into it, but are neither listed nor predicted; widen the band to see them.",
+                UserWarning,
+            )
+        for period in sorted(self.periods)[:1]:
+            warn(
+                f"known holds {period:.6g}, a frequency far above what these times resolve. If that is a period, pass "
+                f"1 / {period:.6g}.",
                 UserWarning,
             )
         for frequency, rate in self.doubts[:1]:
