@@ -23,7 +23,7 @@ def lasso_layer(y: Tensor, A: Tensor, x: Tensor) -> None:
         return float(((estimate - exact).norm(dim=-1) / exact.norm(dim=-1)).median())
 
     ours = tsb.Lasso(0.05)
-    goal, steps = error(gradient(ours, y, A, x)), 300
+    goal, steps = max(error(gradient(ours, y, A, x)), 1e-5), 300  # backpropagation's rounding is not far below that
     while steps < 2000 and error(gradient(tsb.Lasso(0.05, tol=0, max_iter=steps), y, A, x)) > goal:
         steps = int(steps * 1.2)
     solvers = {"implicit": ours, f"backpropagation, {steps} FISTA steps": tsb.Lasso(0.05, tol=0, max_iter=steps)}
