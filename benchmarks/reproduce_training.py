@@ -32,7 +32,7 @@ TASKS: dict[str, tuple[str, ...]] = {
     "40dB": ("benchmark_40db", "VAMP, oracle"),
     "30dB": ("benchmark_30db", "VAMP, oracle"),
     "20dB": ("benchmark_20db", "VAMP, oracle"),
-    "condition50": ("benchmark_condition50", "VAMP, OMP"),
+    "condition50": ("benchmark_condition50", "VAMP"),
     "coherent": ("benchmark_coherent", "VAMP, oracle"),
     "30dB-no-truth": ("benchmark_30db", "", "--model.loss=held_out", "--model.fit_prior=false"),
     "ALISTA-40dB": ("alista", ""),
