@@ -3,13 +3,15 @@
 import math
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numpy import ndarray
 
 from .lanes import WIDTH
 
-ROWS = 6  # `add_product` takes a multiple of so many rows
+ROWS = 12  # `add_product` takes a multiple of so many rows
 
 _intrinsic: Any = extending.intrinsic
 
@@ -53,42 +55,67 @@ def exp(_: Any, value: Any) -> Any:
     return value(value), emit
 
 
-@_intrinsic
-def add_product(_: Any, target: Any, matrix: Any, strides: Any, source: Any) -> Any:
+def _product(width: int) -> Any:
+    """The product that takes ``width`` bytes of the lanes at a time.
+
+    It keeps twelve sums of 256 bits in registers, which is what keeps two multipliers busy.
+    """
+
+    @_intrinsic
+    def add(_: Any, target: Any, matrix: Any, strides: Any, source: Any, used: Any) -> Any:
+        count, height = 8 * width // target.dtype.bitwidth, ROWS * 32 // width
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            out, entries, given = (
+                context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3)
+            )
+            kind, size = ir.VectorType(context.get_value_type(target.dtype), count), out.nitems.type
+            across, along = cgutils.unpack_tuple(builder, values[2])
+            sums, first_lane = [cgutils.alloca_once(builder, kind) for _ in range(height)], ir.IntType(32)(0)
+            n_rows, n_terms = (builder.udiv(array.nitems, size(WIDTH)) for array in (out, given))
+
+            def address(array: Any, index: Any, lane: Any) -> Any:
+                place = builder.add(builder.mul(index, size(WIDTH)), lane)
+                return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
+
+            def needed(lane: Any) -> Any:
+                return cgutils.is_true(builder, builder.and_(builder.lshr(values[4], lane), size(2**count - 1)))
+
+            with (
+                cgutils.for_range_slice(builder, size(0), size(WIDTH), size(count)) as (lane, _),
+                builder.if_then(needed(lane)),
+                cgutils.for_range_slice(builder, size(0), n_rows, size(height)) as (first, _),
+            ):
+                rows = [builder.add(first, size(i)) for i in range(height)]
+                starts = [builder.gep(entries.data, [builder.mul(row, across)]) for row in rows]
+                for total, row in zip(sums, rows, strict=True):
+                    builder.store(builder.load(address(out, row, lane), align=1), total)
+                with cgutils.for_range(builder, n_terms) as loop:
+                    vector = builder.load(address(given, loop.index, lane), align=1)
+                    for total, start in zip(sums, starts, strict=True):
+                        entry = builder.load(builder.gep(start, [builder.mul(loop.index, along)]))
+                        entry = builder.insert_element(kind(None), entry, first_lane)
+                        entry = builder.shuffle_vector(entry, kind(None), ir.VectorType(first_lane.type, count)(None))
+                        builder.store(_call(builder, "fmuladd", entry, vector, builder.load(total)), total)
+                for total, row in zip(sums, rows, strict=True):
+                    builder.store(builder.load(total), address(out, row, lane), align=1)
+
+        return types.void(target, matrix, types.UniTuple(types.intp, 2), source, types.intp), emit
+
+    return add
+
+
+_wide, _narrow = _product(64), _product(32)
+
+
+@numba.njit(inline="always")
+def add_product(target: ndarray, matrix: ndarray, strides: tuple[int, int], source: ndarray, used: int) -> None:
     """``target[i] += the sum over k of matrix.flat[i * strides[0] + k * strides[1]] * source[k]``.
 
-    ``target`` and ``source`` are flat, and their entries i and k are ``WIDTH`` values each. The sums of 64 bytes of
-    ``ROWS`` rows stay in registers: twelve of 256 bits, which is what keeps two multipliers busy.
+    ``target`` and ``source`` are flat, and their entries i and k are ``WIDTH`` values each. Lanes without their bit in
+    ``used`` may be skipped. Those with it get the same bits either way.
     """
-    count = 512 // target.dtype.bitwidth
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        out, entries, given = (context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3))
-        kind, size = ir.VectorType(context.get_value_type(target.dtype), count), out.nitems.type
-        across, along = cgutils.unpack_tuple(builder, values[2])
-        sums, first_lane = [cgutils.alloca_once(builder, kind) for _ in range(ROWS)], ir.IntType(32)(0)
-        n_rows, n_terms = (builder.udiv(array.nitems, size(WIDTH)) for array in (out, given))
-
-        def address(array: Any, index: Any, lane: Any) -> Any:
-            place = builder.add(builder.mul(index, size(WIDTH)), lane)
-            return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
-
-        with (
-            cgutils.for_range_slice(builder, size(0), n_rows, size(ROWS)) as (first, _),
-            cgutils.for_range_slice(builder, size(0), size(WIDTH), size(count)) as (lane, _),
-        ):
-            rows = [builder.add(first, size(i)) for i in range(ROWS)]
-            starts = [builder.gep(entries.data, [builder.mul(row, across)]) for row in rows]
-            for total, row in zip(sums, rows, strict=True):
-                builder.store(builder.load(address(out, row, lane), align=1), total)
-            with cgutils.for_range(builder, n_terms) as loop:
-                vector = builder.load(address(given, loop.index, lane), align=1)
-                for total, start in zip(sums, starts, strict=True):
-                    entry = builder.load(builder.gep(start, [builder.mul(loop.index, along)]))
-                    entry = builder.insert_element(kind(None), entry, first_lane)
-                    entry = builder.shuffle_vector(entry, kind(None), ir.VectorType(first_lane.type, count)(None))
-                    builder.store(_call(builder, "fmuladd", entry, vector, builder.load(total)), total)
-            for total, row in zip(sums, rows, strict=True):
-                builder.store(builder.load(total), address(out, row, lane), align=1)
-
-    return types.void(target, matrix, types.UniTuple(types.intp, 2), source), emit
+    if used == 2**WIDTH - 1:
+        _wide(target, matrix, strides, source, used)
+    else:
+        _narrow(target, matrix, strides, source, used)

@@ -15,7 +15,7 @@ from ...base.lanes import WIDTH, exceeds, load, maximum, minimum, store, zeros
 from ...base.vectors import dot, helper, jit, own
 from .ccm_kernel import COUNT, LEARNED_SLAB, LEVEL, MOVED, POWER, SCATTER, TALLIES, begin, learn, relative_move
 
-BLOCK = 2 * ROWS
+BLOCK = ROWS
 _ODDS, _SLAB, _UNIT, _MISFIT, _PER_LANE = range(TALLIES, TALLIES + 5)  # after a sweep's sums, in each lane's values
 
 
@@ -34,7 +34,7 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tup
     r, pulls, values = room[:rows], room[rows : rows + BLOCK * WIDTH], room[rows + BLOCK * WIDTH :]
     owners, waiting = np.zeros(WIDTH, np.int64), first  # a lane's problem plus one, or zero
     while not stop[0]:
-        running = False
+        used = 0  # a bit for each lane that has a problem
         for lane in range(WIDTH):
             if owners[lane] == 0 and waiting < last:
                 b, waiting = waiting, waiting + 1
@@ -51,14 +51,14 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tup
             b = owners[lane] - 1
             if b < 0:
                 continue
-            running, tally = True, tallies[b]
+            used, tally = used | 1 << lane, tallies[b]
             begin(tally, tally[MOVED], m, y_norms[b], levels, b, n_iter[b])  # between sweeps, MOVED holds the misfit
             values[LEVEL * WIDTH + lane], values[_UNIT * WIDTH + lane] = tally[LEVEL], 1 / tally[LEVEL]
             values[_ODDS * WIDTH + lane] = math.log(1 / prob[b, 0] - 1) if learned else 0.0
             values[_SLAB * WIDTH + lane] = (std[b, 0] if learned else 1.0) / tally[LEVEL]
-        if not running:
+        if not used:
             break
-        _sweep((xs, ts, variances, odds, slabs), r, pulls, values, blocks, grams, norms)
+        _sweep((xs, ts, variances, odds, slabs), r, pulls, values, (blocks, grams, norms), used)
         for lane in range(WIDTH):
             b = owners[lane] - 1
             if b < 0:
@@ -75,8 +75,9 @@ def solve(first: int, last: int, job: tuple, fit: tuple, data: tuple, model: tup
                 for j in range(n):
                     place = j * WIDTH + lane
                     x[b, j], t[b, j], variance[b, j] = xs[place], ts[place], variances[place]
+                    xs[place] = 0  # or an idle lane would fade through the slow subnormal numbers
                 for i in range(m):
-                    residual[b, i] = r[i * WIDTH + lane]
+                    residual[b, i], r[i * WIDTH + lane] = r[i * WIDTH + lane], 0
                 owners[lane] = 0
             elif n_iter[b] % 16 == 15 and (n_iter[b] % 256 == 255 or m * square < (1e4 * eps * y_norm) ** 2):
                 tally[MOVED] = _refresh(r, xs, lane, y[b], blocks)
@@ -96,18 +97,16 @@ def _refresh(r: ndarray, xs: ndarray, lane: int, y: ndarray, blocks: ndarray) ->
 
 
 @helper
-def _sweep(
-    planes: tuple, r: ndarray, pulls: ndarray, values: ndarray, blocks: ndarray, grams: ndarray, norms: ndarray
-) -> None:
+def _sweep(planes: tuple, r: ndarray, pulls: ndarray, values: ndarray, matrix: tuple, used: int) -> None:
     """Sweep every lane. The sums are in units of its noise level, so that single precision holds their squares."""
-    xs, ts, variances, odds, slabs = planes
+    (xs, ts, variances, odds, slabs), (blocks, grams, norms) = planes, matrix
     limit, most = (600.0, 1e40) if r.itemsize == 8 else (50.0, 1e12)  # keep the odds finite
     moved = scatter = count = power = misfit = zeros(r)
     for block in range(len(blocks)):
         gram = grams[block]
         for k in range(BLOCK):
             store(pulls, k * WIDTH, zeros(r))
-        add_product(pulls, blocks[block], (1, BLOCK), r)
+        add_product(pulls, blocks[block], (1, BLOCK), r, used)
         for k in range(min(BLOCK, len(norms) - block * BLOCK)):
             j = block * BLOCK + k
             if norms[j] == 0:
@@ -132,7 +131,7 @@ def _sweep(
             step = (new - old) * unit
             moved, scatter = moved + step * step, scatter + spread
             count, power = count + active, power + active * (size + gain)
-        add_product(r, blocks[block], (BLOCK, 1), pulls)
+        add_product(r, blocks[block], (BLOCK, 1), pulls, used)
     for place in range(0, len(r), WIDTH):
         scaled = load(r, place) * load(values, _UNIT * WIDTH)
         misfit += scaled * scaled

@@ -62,10 +62,10 @@ def _strongest(g: ndarray, weights: ndarray) -> int:
 
     Positive floats are in the order of their bits. The last bits give way to the place, so one maximum finds both.
     """
-    mask, top = 1, 0
+    mask, top = 1, np.int64(0)
     while mask < len(g):
         mask += mask + 1
     for i in range(len(g)):
         key = (np.float64(abs2(g[i] * weights[i])).view(np.int64) | mask) - i
         top = key if key > top else top
-    return mask - (top & mask) if top else 0
+    return int(mask - (top & mask)) if top else 0
