@@ -51,7 +51,7 @@ def frontier(points: list[tuple[float, float, str]]) -> list[tuple[float, float,
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", help="ignored: this runs on the CPU")
-    parser.add_argument("--plot", type=Path, default=Path(__file__).parent.parent / "docs" / "performance.png")
+    parser.add_argument("--plot", type=Path, default=Path(__file__).parent.parent / "docs/pictures/accuracy.png")
     options, generator = parser.parse_args(), torch.Generator().manual_seed(0)
     warnings.simplefilter("ignore", tsb.ConvergenceWarning)  # the error is the judge
     A = matrix("iid", generator)
