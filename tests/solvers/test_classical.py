@@ -129,6 +129,22 @@ def test_omp_agrees_with_scikit_learn(backend):
     assert torch.equal(solution.support, peer != 0)
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("rank", [45, 30])
+def test_a_long_pursuit_of_a_batch_is_the_greedy_least_squares_fit(dtype, rank):
+    y, A, _ = sparse((40,), m=45, n=91, k=8, noise=0.2, dtype=dtype)
+    A[rank:] = 0
+    found = tsb.OMP(42, backend="compiled")(y, A).numpy()
+    for target, x in zip(y.numpy(), found, strict=True):
+        chosen, residual, columns = [], target, A.numpy()
+        for _ in range(min(rank - 1, 42)):  # in the last dimension all columns tie
+            chosen.append((abs(residual @ columns.conj()) / np.linalg.norm(columns, axis=0)).argmax())
+            residual = target - columns[:, chosen] @ np.linalg.lstsq(columns[:, chosen], target, rcond=None)[0]
+        assert x[chosen].all()
+        assert np.count_nonzero(x) == min(rank, 42)
+        assert np.allclose((target - columns @ x)[:rank], residual[:rank] * (rank > 42), atol=1e-8)
+
+
 @backends
 def test_repeated_columns(backend):
     A, y = torch.tensor([[1.0, 1, 0], [0, 0, 1]]), torch.tensor([3.0, 0])

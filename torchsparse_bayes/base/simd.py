@@ -109,22 +109,31 @@ def dot(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def subtract(_: Any, target: Any, factors: Any, vectors: Any) -> Any:
-    """target -= the sum of factor * vector, over two tuples."""
+def subtract(_: Any, targets: Any, factors: Any, vectors: Any) -> Any:
+    """Each target -= the sum of factor * vector, with a tuple of factors for each. A vector is loaded once for all."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        lanes = _Lanes(context, builder, target, 64)
+        dtype = targets[0].dtype
+        lanes = _Lanes(context, builder, targets[0], 64)
         source = _Lanes(context, builder, vectors[0], lanes.count * vectors[0].dtype.bitwidth // 8)
-        scalars, arrays = (cgutils.unpack_tuple(builder, value) for value in values[1:])
-        scalars = [context.cast(builder, v, kind, target.dtype) for v, kind in zip(scalars, factors, strict=True)]
-        negated = [lanes.repeat(builder.fneg(value)) for value in scalars]
+        outputs, groups, arrays = (cgutils.unpack_tuple(builder, value) for value in values)
+        negated = [
+            [
+                lanes.repeat(builder.fneg(context.cast(builder, value, kind, dtype)))
+                for value, kind in zip(cgutils.unpack_tuple(builder, group), kinds, strict=True)
+            ]
+            for group, kinds in zip(groups, factors, strict=True)
+        ]
 
         def step() -> None:
-            total = lanes.load(values[0])
-            for factor, array in zip(negated, arrays, strict=True):
-                total = lanes.call("fmuladd", lanes.type, factor, lanes.load_as(array, source), total)
-            lanes.store(values[0], total)
+            totals = [lanes.load(output) for output in outputs]
+            for k, array in enumerate(arrays):
+                vector = lanes.load_as(array, source)
+                pairs = zip(negated, totals, strict=True)
+                totals = [lanes.call("fmuladd", lanes.type, group[k], vector, total) for group, total in pairs]
+            for output, total in zip(outputs, totals, strict=True):
+                lanes.store(output, total)
 
-        lanes.over(values[0], step)
+        lanes.over(outputs[0], step)
 
-    return types.void(target, factors, vectors), emit
+    return types.void(targets, factors, vectors), emit

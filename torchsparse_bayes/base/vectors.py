@@ -117,7 +117,7 @@ def dot(a: ndarray, b: ndarray) -> Any:
 
 @_unless(
     lambda target, factors, vectors: simd.widens(target, *vectors),
-    lambda target, factors, vectors: simd.subtract(target, factors, vectors),
+    lambda target, factors, vectors: simd.subtract((target,), (factors,), vectors),
 )
 def subtract_each(target: ndarray, factors: tuple[Any, ...], vectors: tuple[ndarray, ...]) -> None:
     """target -= the sum of factor * vector, in the target's precision. It costs little more than one term would."""
@@ -142,6 +142,16 @@ def subtract_rows(target: ndarray, factors: ndarray, rows: ndarray, index: ndarr
         subtract_each(target, (factors[k], factors[k + 1], factors[k + 2], factors[k + 3]), four)
     for k in range(whole, len(index)):
         subtract(target, factors[k], rows[index[k]])
+
+
+@_unless(
+    lambda targets, factors, vectors: simd.suits(*targets, *vectors),
+    lambda targets, factors, vectors: simd.subtract(targets, factors, vectors),
+)
+def subtract_from_both(targets: tuple[ndarray, ndarray], factors: tuple[Any, Any], vectors: tuple[Any, ...]) -> None:
+    """:func:`subtract_each` for two targets. Where memory is the limit, that costs little more than one."""
+    subtract_each(targets[0], factors[0], vectors)
+    subtract_each(targets[1], factors[1], vectors)
 
 
 @helper
