@@ -72,7 +72,8 @@ def job(solver: tsb.Solver, count: int, m: int, n: int) -> Callable[[], object]:
 def growth() -> None:
     rows = []
     for solver in SOLVERS:
-        job(solver, 32, 50, 100)()
+        for count in (32, 320):  # a large batch may have a kernel of its own to compile
+            job(solver, count, 50, 100)()
         sizes = [(32, 50, 100), (320, 50, 100), (32, 500, 100), (32, 50, 1000)]
         (seconds, memory), *larger = (cost(job(solver, *size)) for size in sizes)
         cells = [f"{t / seconds:.1f} times, {peak:.0f} MiB" for t, peak in larger]
