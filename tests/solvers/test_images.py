@@ -126,7 +126,8 @@ def test_noise_is_taken_out_of_a_picture_that_is_all_there():
     assert psnr(tsb.PatchSBL(SHAPE)(noisy, A)) > psnr(tsb.PatchSBL(SHAPE, tol=0, max_iter=40)(noisy, A)) + 0.5 > 26.5
 
 
-def test_threads_change_nothing():
+def test_threads_change_nothing(monkeypatch):
+    monkeypatch.setattr("torchsparse_bayes.backends.numba.patches._FEWEST_SPREAD", 0)
     A, net, before = Masked(KEPT), tsb.PatchSBL(SHAPE).unroll(2, learn=EVERYTHING), torch.get_num_threads()
     y, gradients = measure(A, torch.stack([X, X.flip(0), 1 - X])), []
     try:

@@ -14,7 +14,7 @@ from ...solvers.images.shrinkage import Filters, mirrored
 from .launch import array
 
 _PLACES = 2**14  # pixels in a strip, which keeps its bands in the cache
-_FEWEST_SPREAD = 4096  # pixels, below which threads cost more than they save
+_FEWEST_SPREAD = 2**17  # pixels, below which waking threads, which contend with torch's, costs more than they save
 _FEWEST_ROWS = 48  # of a strip, since each works out a few rows of its neighbours too
 
 
