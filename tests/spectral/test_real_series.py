@@ -118,6 +118,54 @@ def test_nightly_data_show_periods_under_a_day(draws):
     assert_mostly(map(finds, draws(4, 24)))
 
 
+def test_few_nights_show_a_period_of_hours(draws):
+    def finds(d):
+        t, f = d.rng.choice(2000, 40, replace=False) + d.rng.uniform(-0.15, 0.15, 40), d.rng.uniform(6, 20)
+        return only(estimate(t, 0.3 * d.wave(t, f) + 0.03 * d.white(40)), [f], 1e-4)
+
+    assert_mostly(map(finds, draws(2, 24)))
+
+
+def test_exposures_minutes_apart_over_years_need_no_band():
+    d = Draw(0)
+    nights = d.rng.choice(4000, 40, replace=False) + d.rng.uniform(-0.15, 0.15, 40)
+    t = np.add.outer(nights, np.arange(3) / 1440).ravel()
+    with pytest.warns(UserWarning, match=r"720, too many frequencies.* ends at 13\."):
+        assert only(estimate(t, d.wave(t, 1 / 17) + 0.2 * d.white(120)), [1 / 17], 1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stamp", ["first day", "last day", "rounded years"])
+def test_months_are_regular(stamp):
+    d, months = Draw(0), np.delete(np.arange(240), np.r_[7, 100:130])
+    starts = (np.datetime64("1990-01") + months).astype("datetime64[D]")
+    t = {"first day": starts, "last day": starts - 1, "rounded years": np.round(1990 + months / 12, 2)}[stamp]
+    y = sum(d.wave(months / 12, h) for h in range(1, 6)) + 0.2 * d.white(len(t))
+    assert only(estimate(t, y, unit="years"), np.arange(1, 6), 0.01)
+
+
+def test_a_band_above_half_the_rate_of_months_takes_the_dates_as_exact():
+    d, t = Draw(0), (np.datetime64("1990-01") + np.arange(120)).astype("datetime64[D]").astype(float) / 365.25
+    assert only(estimate(t, d.wave(t, 7.3) + 0.01 * d.white(120), fmax=10), [7.3], 0.01)
+
+
+def test_a_drift_is_not_taken_for_harmonics():
+    d, t = Draw(2), np.arange(1000) / 25
+    y = 3 * d.wave(t, 1) + d.wave(t, 2) + 0.012 * (t - 20) ** 2 + 0.1 * d.red(1000) + 0.2 * d.white(1000)
+    assert only(estimate(t, y, harmonics=4), [1, 2], 0.01)
+
+
+def test_outliers_that_hide_a_line_are_pointed_out():
+    d = Draw(0)
+    t = d.times(100, 100)
+    y = 0.1 * d.wave(t, 0.23) + 0.03 * d.white(100)
+    y[[5, 40, 77]] += [2, -1.5, 1]
+    with pytest.warns(UserWarning, match="Outliers, 3 in all, "):
+        errors = np.abs(y - estimate(t, y).predict(t).numpy())
+    with warnings.catch_warnings(action="error"):
+        assert only(estimate(t, np.where(errors > 10 * np.median(errors), np.nan, y)), [0.23], 1e-3)
+
+
 @pytest.mark.parametrize("options", [{}, {"polish": False}, {"method": "periodogram"}])
 def test_known_tones_are_kept_and_forecast(options):
     d, t = Draw(0), np.arange(365 * 24) / 24

@@ -13,6 +13,8 @@ from .samples import Samples
 OVERSAMPLING = 5
 _MAX_GRID = 2**22
 _APART = 0.5  # the least distance between lines, in cycles per span
+_REACH, _REACH_PER_SAMPLE = 52_000, 200  # how far uneven times are searched by default, in cycles per span
+_WOBBLE = 0.08  # the share of a step by which a calendar, or rounding, may move regular times
 
 
 class Limits(NamedTuple):
@@ -32,6 +34,18 @@ def _sampling_rate(distinct: ndarray) -> float:
         if np.abs(slots - slots.round()).max() < 1e-3 and slots[-1] < 1e12:
             return round(slots[-1]) / elapsed[-1]
     return 0.0
+
+
+def _calendar_rate(distinct: ndarray, usual_gap: float) -> float:
+    """Of sorted times that are regular but for gaps and for steps of a few lengths, as months have; else zero."""
+    gaps = np.diff(distinct)
+    single = gaps[np.abs(gaps / usual_gap - 1) < 2 * _WOBBLE]
+    step = single.mean()
+    if len(np.unique(np.round(500 * single / step))) > min(max(len(single) // 3, 4), 12):  # they wobble at random
+        return 0.0
+    slots = np.append(0, np.round(gaps / step).cumsum())
+    step, start = np.polyfit(slots, distinct - distinct[0], 1)
+    return 1 / step if np.abs(distinct - distinct[0] - start - step * slots).max() < _WOBBLE * step else 0.0
 
 
 def _nearest(frequencies: ndarray, stretches: ndarray) -> ndarray:
@@ -55,10 +69,15 @@ class Band:
     def __init__(self, samples: Samples, limits: Limits) -> None:
         self.span, self.signed, self.limits = samples.span, samples.parts == 2, limits
         self.rate, self.apart = _sampling_rate(samples.distinct), _APART / samples.span
+        top, calendar = 0.5 / samples.usual_gap, _calendar_rate(samples.distinct, samples.usual_gap)
+        # Monthly values seldom belong to their very dates, so the months' lengths cannot choose among aliases.
+        asked = (limits.fmax or 0.0) if limits.grid is None else np.abs(limits.grid).max()
+        if not 0 < self.rate < 1.5 * calendar and max(asked, 1.1 * (limits.fmin or 0.0)) < 1.001 * calendar / 2:
+            self.rate, top = calendar, calendar / 2
         self.half = self.rate / 2 or math.inf
         if limits.grid is None:
             self.least = 1 / self.span if limits.fmin is None else max(limits.fmin, self.apart)
-            self.grid = self._default_grid(0.5 / samples.usual_gap)
+            self.grid = self._default_grid(top, len(samples.times))
             self.stretches = self._both_ways(self.least, max(self.grid[-1], self.least))
             self._allowed = self._both_ways(limits.fmin or 0.0, limits.fmax or math.inf)
         else:
@@ -74,21 +93,40 @@ class Band:
         self.width = float(np.diff(self.stretches).sum())
 
         sizes, count = np.abs(self.grid[self.grid != 0]), len(samples.times)
-        reach = (min(200 * count, 52_000) if limits.fmax is None and limits.grid is None else count / 2) / self.span
-        reach = min(max(reach, min(sizes.max(), _MAX_GRID / OVERSAMPLING / self.span)), self.half)
         self.slowest = min(max(min(sizes.min(), 1 / self.span), self.apart), sizes.max())
-        self.fastest = max(reach, sizes.max() + self.apart)
+        self._open = limits.fmax is None and limits.grid is None
+        self._look_up_to(min(_REACH_PER_SAMPLE * count, _REACH) if self._open else count / 2)
+
+    def _look_up_to(self, cycles: float) -> None:
+        top = np.abs(self.grid).max()
+        reach = min(max(cycles / self.span, min(top, _MAX_GRID / OVERSAMPLING / self.span)), self.half)
+        self.fastest = max(reach, top + self.apart)
         whole = self._both_ways(1 / self.span, reach)
         covered = np.diff(np.clip(self.stretches, whole[:, :1, None], whole[:, 1:, None])).sum()
         beyond = float(np.diff(whole).sum() - covered)
         self.outer = (whole[0, 0], reach) if beyond > self.apart else None
         self.whole_width = self.width + max(beyond, 0)
 
+    def widest(self) -> "Band":
+        """A copy that looks as far outside as that of many samples would; or this one, if it does."""
+        if not self._open or self.fastest >= min(_REACH / self.span, self.half):
+            return self
+        wider = copy.copy(self)
+        wider._look_up_to(_REACH)
+        return wider
+
     def _both_ways(self, low: float, high: float) -> ndarray:
         return np.array([[-high, -low], [low, high]] if self.signed else [[low, high]])
 
-    def _default_grid(self, top: float) -> ndarray:
+    def _default_grid(self, top: float, count: int) -> ndarray:
         fmax, density = self.limits.fmax, OVERSAMPLING * self.span
+        if fmax is None and density * top >= _MAX_GRID:  # as when several exposures are taken on each night
+            finest, top = top, min(max(_REACH_PER_SAMPLE * count, _REACH) / self.span, (_MAX_GRID - 1) / density)
+            warn(
+                f"Half a cycle per median gap is {finest:.4g}, too many frequencies to search over this span, so the "
+                f"band ends at {top:.4g}. Pass fmax, and fmin too for faster lines.",
+                UserWarning,
+            )
         first, last = math.ceil(density * self.least - 1e-3), math.floor(density * (fmax or top) + 1e-3)
         if fmax is not None and 1.001 * self.half < fmax and last - first < _MAX_GRID:
             warn(

@@ -12,6 +12,7 @@ from .noise import Noise
 
 _WEAK = 0.05  # the mean square below which a line's sine cannot be seen; it is 0.5 away from half the sampling rate
 _RIDGE = 1e-11
+_WILD = 10.0  # median absolute residuals, or about seven standard deviations
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,15 @@ class Fit:
     def plain_residual(self) -> ndarray:
         width = len(self.samples.basis)
         return self.y - self.x[:width] @ self.samples.basis - self.x[width:] @ self.waves.reshape(-1, self.samples.n)
+
+    def outliers(self) -> int:
+        """The count of wild samples, if they are few and hold most of the residual's squares; else zero."""
+        parts = self.plain_residual().reshape(self.samples.parts, -1)
+        parts = (parts - np.median(parts, 1, keepdims=True)) * self.noise.white_part().gains[0]
+        squares = np.square(parts).sum(0)
+        wild = squares > _WILD**2 * np.median(squares)
+        few = len(squares) >= 20 and 10 * wild.sum() <= len(squares)
+        return int(wild.sum()) if few and squares[wild].sum() > squares[~wild].sum() + 10 * self.noise.floor else 0
 
     def _blocks(self, matrix: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """Each line's entries for cosine and cosine, cosine and sine, and sine and sine."""

@@ -40,6 +40,7 @@ class Pipeline:
     hidden: list[float] = field(default_factory=list)  # lines beyond the user's limits
     doubts: list[tuple[float, float]] = field(default_factory=list)  # lines that may be aliases, with the bursts' rate
     periods: set[float] = field(default_factory=set)  # known frequencies that look like periods
+    outliers: list[int] = field(default_factory=list)  # in each finished series
 
     def run(self, searches: Sequence[Search], advance: Callable[[], Any]) -> list[Found]:
         """Find the lines of these series, and call ``advance`` as each is searched."""
@@ -77,6 +78,13 @@ class Pipeline:
             warn(
                 f"The times come in bursts, {1 / rate:.4g} apart, and a slow alias fits as well as the line at "
                 f"{frequency:.4g}. Pass fmax={rate / 2:.4g} for the slow lines, or the band that you expect.",
+                UserWarning,
+            )
+        if any(self.outliers):
+            where = f" in {np.count_nonzero(self.outliers)} of {len(self.outliers)} series" * (len(self.outliers) > 1)
+            warn(
+                f"Outliers, {sum(self.outliers)} in all{where}, hold most of the squared residual, and can hide lines. "
+                "If they are bad samples, find them by comparing y with predict(t), and set them to NaN.",
                 UserWarning,
             )
 
@@ -139,6 +147,7 @@ class Pipeline:
     def _finished(self, search: Search) -> ndarray:
         listed = search.finish()
         lines, strongest = search.fit.lines, np.argsort(-search.fit.amplitudes)
+        self.outliers.append(search.fit.outliers())
         self.hidden += [lines.frequencies[k] for k in strongest if k not in listed]
         for k in strongest[strongest >= lines.n_known][:3]:
             self._check_aliases(search, lines.frequencies[k], lines.without(k))

@@ -16,6 +16,7 @@ from .samples import Samples
 _SHORTLIST, _RIVAL = 8, 0.6  # how many peaks are ranked exactly, and their least share of the best
 _LOOKED_AT = 256  # peaks, among which the shortlist must be
 _ALIASED, _ALIKE = 0.5, 0.9  # correlations over the times, at which an alias can win, and at which it is a near copy
+_BEYOND_CHANCE = 4.0  # the log of the odds against random times having such an alias
 
 
 class _Sweep:
@@ -77,6 +78,13 @@ class Scanner:
         """The lowest frequency at which nearly all the times have one phase, or zero."""
         shifts, heights = self._window
         return float(shifts[heights > _ALIKE][0]) if (heights > _ALIKE).any() else 0.0
+
+    @property
+    def has_rhythm(self) -> bool:
+        """Whether the times have aliases that random times would not have, as nightly ones do."""
+        weights, tries = self.samples.weights, 1 + self.band.whole_width * self.samples.span
+        count = weights.sum() ** 2 / (weights @ weights)
+        return bool((count * self._window[1] ** 2 > math.log(tries) + _BEYOND_CHANCE).any())
 
     def scores(self, fit: Fit, frequencies: ndarray) -> ndarray:
         """The fall in the misfit from a line at each, with the noise held."""

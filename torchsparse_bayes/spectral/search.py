@@ -17,7 +17,9 @@ MOST_LINES = 100
 _DEBT = 8.0  # the summed odds of doubtful lines at which the search gives up
 _PATIENCE = 5  # lines in a row that may merge into others
 _ROUGH, _FINE = 0.05, 1e-6  # falls in the misfit that end a refinement: while searching, and at the end
+_SAME = 0.2  # the misfit within which a second start has found the first one's lines again
 _AS_WELL = 12.0  # the misfit within which an alias fits as well as a line
+_REPEATS = 2  # cycles that a line needs, in red noise, to bring its multiples
 _RECONSIDERED = 8  # the strongest lines, which are compared with their aliases
 
 
@@ -35,15 +37,21 @@ class Search:
     """``fit`` is the best model so far. ``report`` is told how many lines each trial has."""
 
     def __init__(self, samples: Samples, band: Band, rules: Rules, report: Callable[[int], None]) -> None:
-        self.samples, self.band, self.rules, self.report = samples, band, rules, report
-        self.judge = Judge(samples, band, rules.false_alarm, rules.harmonics)
-        self.scanner = Scanner(samples, band, self.judge.toll)
+        self.samples, self.rules, self.report = samples, rules, report
+        self._use(band)
         self.fit = Fit(Lines.known(rules.known), Noise(samples))
         self._reserve = max(self.fit.freedom / 4, 1)  # the freedom that no line may take
+
+    def _use(self, band: Band) -> None:
+        self.band, self.judge = band, Judge(self.samples, band, self.rules.false_alarm, self.rules.harmonics)
+        self.scanner = Scanner(self.samples, band, self.judge.toll)
 
     def first_pass(self) -> None:
         """Fit the noise, and add lines one at a time."""
         if self.samples.varies:
+            # A line beyond the range would not be missed, but listed as its alias.
+            if (widest := self.band.widest()) is not self.band and self.scanner.has_rhythm:
+                self._use(widest)
             self.fit = self._settled(self.fit, renew=True)
             self.fit = self._pruned(self._grown(self.fit, 0.0) or self.fit)
 
@@ -74,6 +82,8 @@ class Search:
             return
         trial = self._pruned(self._merged(Fit(lines.plus(starts), self.fit.noise), steps=3), settled=False)
         if not afresh and len(trial.lines) <= len(lines) and trial.misfit > self.fit.misfit - 1:
+            return
+        if len(trial.lines) == len(self.fit.lines) and abs(trial.misfit - self.fit.misfit) < _SAME:
             return
         grown = self._grown(trial, 0.0 if afresh else self.judge.debt(0.0, trial, self.fit))
         if grown is not None and self.judge.odds(grown := self._pruned(grown), self.fit) < 0:
@@ -226,7 +236,9 @@ class Search:
             members = np.flatnonzero(trial.lines.family == family)
             falls = trial.freedom * np.log1p(trial.rises()[members] / trial.squares)
             if falls.min() > self.judge.fee:
-                return self._settled(trial)
+                # Any drift is a sum of the multiples of a wave that hardly repeats.
+                trial, repeats = self._settled(trial), abs(lines.roots[family]) * self.samples.span >= _REPEATS
+                return trial if repeats or not trial.noise.is_red else fit
             trial = self._merged(Fit(trial.lines.without(members[falls.argmin()]), trial.noise))
         return fit
 
