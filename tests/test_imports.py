@@ -27,6 +27,7 @@ FLOORS = [
 FOREIGN = {*dir(torch.nn.Module()), *dir(torch.Tensor), *dir(torch), "_replace", "_asdict", "_subclasses"}
 FOREIGN |= {"_are_functorch_transforms_active", "_current_level", "_nrt", "_trainer", "_n_features_out"}
 FOREIGN |= {"_get_sequence_nr", "_sequence_nr", "_execution_engine", "_current_graph_task_id", "_functorch"}
+FOREIGN |= {"_final_module", "_get_module_for_linking"}
 FOREIGN |= set(dir(torch.distributions.Distribution))
 
 

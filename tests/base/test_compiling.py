@@ -8,6 +8,7 @@ from numba.core import event
 
 from torchsparse_bayes.base import compiling
 from torchsparse_bayes.base.spans import spans
+from torchsparse_bayes.base.vectors import helper
 
 
 @pytest.mark.parametrize(
@@ -43,3 +44,20 @@ def test_spans_index_as_arrays_do():
     numba.njit(lambda table: compiled(spans(table)))(ours)
     shuffle(expected)
     assert ours.tolist() == expected.tolist() != np.arange(24.0).reshape(2, 3, 4).tolist()
+
+
+def test_a_helper_becomes_machine_code_only_within_its_kernel(monkeypatch):
+    """This fails if Numba renames the steps that we skip, which would cost users seconds and nothing else."""
+    skipped = []
+    monkeypatch.setattr(compiling._LinkedOnly, "_optimize_final_module", lambda library: skipped.append(library.name))
+
+    @helper
+    def inner(values):
+        return values[0] - values[1]
+
+    @helper
+    def outer(values):
+        return inner(values) * inner(values[1:])
+
+    assert numba.njit(lambda values: outer(values))(np.array([7.0, 4.0, 2.0])) == 6
+    assert [name.rpartition(".")[2] for name in skipped] == ["inner", "outer"]

@@ -19,7 +19,8 @@ compiling.listen()
 # Sums may be reordered, so that they vectorise; NaN and inf keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _OPTIONS["no_cfunc_wrapper"] = True
-_HELPER: Any = {**_OPTIONS, "_nrt": False}
+_LEAN = {**_OPTIONS, "_nrt": False}
+_HELPER: Any = {**_LEAN, "pipeline_class": compiling.HelperCompiler}
 
 
 def _modules_used(name: str, found: set[str]) -> set[str]:
@@ -50,7 +51,7 @@ def jit(function: Callable[..., Any], options: dict[str, Any] = _OPTIONS) -> Cal
 
 def lean_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """:func:`jit` for a kernel that allocates nothing, and so need count no references."""
-    return jit(function, _HELPER)
+    return jit(function, _LEAN)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

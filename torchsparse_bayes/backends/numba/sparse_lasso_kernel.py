@@ -25,7 +25,9 @@ def solve(
     stop, measure, n_iter, y_norms, tol, max_iter, _ = job
     (values, rows, starts), (left, means, norms), (lams, positive) = matrix, centre, penalty
     n, mass = x.shape[1], dot(left, left).real
-    g, r, scores, scales = np.empty(n, x.dtype), np.empty(len(left), x.dtype), np.empty(n), np.zeros(n)
+    g, r, scores, scales = np.empty(n, x.dtype), np.empty(len(left), x.dtype), np.empty(n), np.empty(n)
+    spare = np.empty(n)
+    lists, system, trial_r = np.empty((2, n), np.int64), np.empty((MEMORY, MEMORY + 1)), np.empty(len(r), x.dtype)
     for j in range(n):
         scales[j] = 1 / norms[j] if norms[j] > 0 else 0.0
     for b in range(first, last):
@@ -34,11 +36,13 @@ def solve(
             if scales[j] == 0 or (positive and xb[j].real < 0):
                 xb[j] = 0
         while not stop[0]:
-            support: Any = np.flatnonzero(xb)
             assign(r, y[b])
-            for j in support:
-                _move(r, xb[j], matrix, j)
-            shift = dot(means.conj(), xb)
+            count, shift = 0, x.dtype.type(0)
+            for j in range(n):
+                if xb[j] != 0:
+                    _move(r, xb[j], matrix, j)
+                    lists[0, count], count, shift = j, count + 1, shift + means[j] * xb[j]
+            support = lists[0, :count]
             subtract(r, -shift, left)
             for j in range(n):
                 g[j] = _correlation(r, matrix, j)
@@ -49,30 +53,64 @@ def solve(
                 break
 
             size = max(size, 2 * len(support))
-            scores[support] = np.inf
-            members: Any = np.flatnonzero(scores > 0)
-            if len(members) > size:
-                members = members[scores[members] >= np.partition(scores[members], len(members) - size)[-size]]
+            members = lists[1, : _choose(lists[1], size, scores, support, spare)]
             # The set's columns are copied side by side, where the cache can hold them.
-            ends = np.zeros(len(members) + 1, starts.dtype)
-            for k, j in enumerate(members):
+            count = len(members)
+            ends, reals = np.empty(count + 1, starts.dtype), np.empty((2, count))
+            room = np.empty((2 * MEMORY + 2, count), x.dtype)
+            part, centres, ends[0] = room[2 * MEMORY], room[2 * MEMORY + 1], 0
+            for k in range(count):
+                j = members[k]
                 ends[k + 1] = ends[k] + starts[j + 1] - starts[j]
-            packed = (np.empty(ends[-1], values.dtype), np.empty(ends[-1], rows.dtype), ends)
-            for k, j in enumerate(members):
-                assign(packed[0][ends[k] : ends[k + 1]], values[starts[j] :])
-                assign(packed[1][ends[k] : ends[k + 1]], rows[starts[j] :])
-            part, share = xb[members], 0.1 if len(members) > 1.02 * len(support) else max(0.3 * tol / measure[b], 1e-3)
-            terms = (lam[members], scales[members], means[members], left, mass, positive)
-            n_iter[b] += _descend(
-                part, r, packed, terms, min(share, 0.1) * worst, min(max_iter - n_iter[b], _SWEEPS), stop
-            )
-            xb[members] = part
+                part[k], centres[k], reals[0, k], reals[1, k] = xb[j], means[j], lam[j], scales[j]
+            packed = (np.empty(np.int64(ends[count]), values.dtype), np.empty(np.int64(ends[count]), rows.dtype), ends)
+            for k in range(count):
+                assign(packed[0][ends[k] : ends[k + 1]], values[starts[members[k]] :])
+                assign(packed[1][ends[k] : ends[k + 1]], rows[starts[members[k]] :])
+            share = 0.1 if count > 1.02 * len(support) else min(max(0.3 * tol / measure[b], 1e-3), 0.1)
+            terms, sweeps = (reals[0], reals[1], centres, left, mass, positive), min(max_iter - n_iter[b], _SWEEPS)
+            n_iter[b] += _descend(part, r, packed, terms, share * worst, sweeps, stop, (room, system, trial_r))
+            for k in range(count):
+                xb[members[k]] = part[k]
+
+
+@helper
+def _choose(members: ndarray, size: int, scores: ndarray, support: ndarray, spare: ndarray) -> int:
+    """List the support and then the worst violators, ``size`` in all but for ties, and return their count."""
+    for k in range(len(support)):
+        scores[support[k]] = np.inf
+    count = 0
+    for j in range(len(scores)):
+        if scores[j] > 0:
+            members[count], spare[count], count = j, scores[j], count + 1
+    cut, kept = _select(spare[:count], count - size) if count > size else 0.0, 0
+    for k in range(count):
+        members[kept] = members[k]
+        kept += scores[members[k]] >= cut
+    return kept
+
+
+@helper
+def _select(values: ndarray, rank: int) -> float:
+    """``np.partition(values, rank)[rank]`` in place, by Hoare's method. Numba's own takes seconds to compile."""
+    low, high = 0, len(values) - 1
+    while low < high:
+        pivot, i, j = values[rank], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while pivot < values[j]:
+                j -= 1
+            if i <= j:
+                values[i], values[j], i, j = values[j], values[i], i + 1, j - 1
+        low, high = i if j < rank else low, j if rank < i else high
+    return values[rank]
 
 
 @jit
 def column_norms(matrix: tuple) -> ndarray:
     values, _, starts = matrix
-    norms = np.zeros(len(starts) - 1)
+    norms = np.empty(len(starts) - 1)
     for j in range(len(norms)):
         total = 0.0
         for k in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
@@ -97,12 +135,13 @@ def _move(r: ndarray, change: Any, matrix: tuple, j: int) -> None:
         r[np.uint64(rows[k])] -= change * values[k]
 
 
-@jit
-def _descend(x: ndarray, r: ndarray, matrix: tuple, terms: tuple, goal: float, max_sweeps: int, stop: ndarray) -> int:
+@helper
+def _descend(
+    x: ndarray, r: ndarray, matrix: tuple, terms: tuple, goal: float, max_sweeps: int, stop: ndarray, work: tuple
+) -> int:
     """Sweep until no coefficient moves A x by more than ``goal``, and return the count."""
-    lam, scales, means, left, mass, positive = terms
-    past, steps = np.empty((MEMORY, len(x)), x.dtype), np.empty((MEMORY, len(x)), x.dtype)
-    system, trial_r, shift = np.empty((MEMORY, MEMORY + 1)), np.empty_like(r), x.dtype.type(0)
+    (lam, scales, means, left, mass, positive), (room, system, trial_r) = terms, work
+    past, steps, shift = room[:MEMORY], room[MEMORY:], x.dtype.type(0)
     for sweep in range(max_sweeps):
         slot, largest = sweep % MEMORY, 0.0
         for j in range(len(x)):
@@ -118,7 +157,7 @@ def _descend(x: ndarray, r: ndarray, matrix: tuple, terms: tuple, goal: float, m
         if slot < MEMORY - 1:
             continue
         solve_in_place(system, steps, len(x))
-        trial, rise = past[-1], 0.0
+        trial, rise = past[MEMORY - 1], 0.0
         for i in range(MEMORY - 1):
             for j in range(len(x)):
                 trial[j] += system[i, MEMORY] * (past[i, j] - x[j])
