@@ -33,7 +33,18 @@ def standard_gamma(
     return torch._standard_gamma(like(concentration, there).to(device).expand(shape), generator).to(reference.device)
 
 
+def scattered(count: int, size: int, dtype: torch.dtype, device: torch.device, first: int = 0) -> Tensor:
+    """Rows ``first`` and on, ``[count, size]``, of a fixed table of real numbers between -1 and 1, none of them zero.
+
+    They pass for random ones when probing an operator, and take nothing from the random stream.
+    """
+    value = torch.arange(first * size + 1, (first + count) * size + 1, device=device).view(count, size)
+    for _ in range(3):  # an integer hash
+        value = ((value >> 16) ^ value) * 0x45D9F3B & 0xFFFFFFFF
+    return (2 * (value >> 9) + 1).to(real_dtype(dtype)) / 2**23 - 1
+
+
 def scrambled(size: int, device: torch.device) -> Tensor:
-    """Fixed integers that pass for random ones, for probing an operator. They take nothing from the random stream."""
+    """Fixed integers, less random than :func:`scattered`. Saved nets' step lengths depend on these very values."""
     index = torch.arange(size, device=device)
     return index * index % 65521 * 7919 % 65521

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.tensors import abs2, energy, inner, real_dtype, safe_sqrt
+from ..base.random import scattered
+from ..base.tensors import abs2, energy, inner, safe_sqrt
 from .base import SMALL_ENTRIES, Composed, Operator, dense, holds_matrix, is_small, ridge_by_steps
 from .convolution import Convolution
 from .diagonal import Diagonal
@@ -23,15 +24,6 @@ def signal_shape_of(A: Operator) -> tuple[int, ...] | None:
     return next((tuple(s) for s in shapes if isinstance(s, (tuple, list)) and math.prod(s) == A.shape[-1]), None)
 
 
-def _scattered(size: int, A: Operator, first: int = 0) -> Tensor:
-    """Fixed real numbers between -1 and 1 that pass for random ones. They take nothing from the random stream."""
-    dtype, device = dtype_and_device(A)
-    value = torch.arange(first + 1, first + size + 1, device=device)
-    for _ in range(3):  # an integer hash
-        value = ((value >> 16) ^ value) * 0x45D9F3B & 0xFFFFFFFF
-    return (2 * (value >> 9) + 1).to(real_dtype(dtype)) / 2**23 - 1
-
-
 def live_rows(A: Operator) -> Tensor:
     """``[..., M]``, whether a row is not zero, as that of a missing sample is."""
 
@@ -47,7 +39,8 @@ def live_rows(A: Operator) -> Tensor:
 
 def _probes(A: Operator, count: int, axis: int = -1, first: int = 0) -> Tensor:
     batch, n = A.shape[:-2], A.shape[axis]
-    return _scattered(count * n, A, first * n).reshape(count, *[1] * len(batch), n).expand(count, *batch, n)
+    values = scattered(count, n, *dtype_and_device(A), first)
+    return values.reshape(count, *[1] * len(batch), n).expand(count, *batch, n)
 
 
 def squared_entries(A: Operator) -> Tensor:
@@ -101,8 +94,8 @@ def ridge_trace(A: Operator, ridge: Tensor, n_steps: int | None) -> Tensor:
         squares = abs2(A.response()).flatten(-len(A.signal_shape))
         return (squares / (squares + ridge)).sum(-1, keepdim=True)
     # On the shorter side, where the matrix is nearer to a multiple of the identity and a probe errs less.
-    (m, n), dtype = A.shape[-2:], dtype_and_device(A)[0]
-    signs = _scattered(min(m, n), A).sign().to(dtype).expand(*ridge.shape[:-1], -1)
+    (m, n), (dtype, device) = A.shape[-2:], dtype_and_device(A)
+    signs = scattered(1, min(m, n), dtype, device)[0].sign().to(dtype).expand(*ridge.shape[:-1], -1)
     if m <= n:
         return inner(signs, A.forward(quick_ridge(A, signs, ridge, n_steps)))
     return inner(signs, quick_ridge(A, A.forward(signs), ridge, n_steps))

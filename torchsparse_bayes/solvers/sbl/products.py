@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...base.linalg import conjugate_gradients
 from ...base.part import tensors_of
+from ...base.random import scattered
 from ...base.tensors import abs2, energy, eps, inner, nonzero, safe_sqrt, widened
 from ...core import Problem
 from ...operators.base import check_size
@@ -40,7 +41,8 @@ def model_of(solver: Any, problem: Problem) -> Model:
         ones = problem.y.new_ones(*A.shape[:-2], m)
         centre = widened(A.adjoint(ones).conj() / m) if solver.fit_intercept else None
         total = torch.zeros((), device=ones.device)
-        for signs in _signs(_NORM_PROBES, m, ones).split(8):
+        for first in range(0, _NORM_PROBES, _PROBES):
+            signs = _signs(first, m, ones)
             signs = signs - signs.mean(-1, keepdim=True) if solver.fit_intercept else signs
             total = total + abs2(widened(A.adjoint(signs.view(-1, *[1] * (ones.ndim - 1), m) * ones))).sum(0)
         norms = safe_sqrt(total / _NORM_PROBES)
@@ -81,7 +83,7 @@ class _System:
 def step(solver: Any, problem: Problem, state: Fit, index: int) -> Probed:
     """Refit at the state's variances and noise, and update them."""
     model, old = model_of(solver, problem), state.variances
-    system, snapshots, probes = _System(model, state), model.y.shape[-2], _signs(_PROBES, old.shape[-1], model.y)
+    system, snapshots, probes = _System(model, state), model.y.shape[-2], _signs(0, old.shape[-1], model.y)
     targets = torch.cat([system.adjoint(model.y), probes.expand(*old.shape[:-1], -1, -1)], -2)
     solved = system.solve(targets, state.solved if isinstance(state, Probed) else torch.zeros_like(targets))
 
@@ -119,16 +121,15 @@ def extras(solver: Any, problem: Problem, state: Probed) -> dict[str, Any]:
     model = model_of(solver, problem)
     coefficients = widened(state.x if model.snapshots else state.x.unsqueeze(-2))
     system, total = _System(model, state), torch.zeros_like(state.variances)
-    for probes in _signs(_VARIANCE_PROBES, total.shape[-1], model.y).split(_PROBES):
+    for first in range(0, _VARIANCE_PROBES, _PROBES):
         # Scaled to a unit diagonal, so that a small variance is estimated as well as a large one.
-        targets = probes / system.weight.sqrt()
+        targets = _signs(first, total.shape[-1], model.y) / system.weight.sqrt()
         total = total + (system.solve(targets, torch.zeros_like(targets)) / targets).real.sum(-2)
     share = (total / _VARIANCE_PROBES).clamp(min=system.weight.squeeze(-2)).clamp(max=1)
     found = model.summary(state, 1 - share, coefficients, solver.noise_std)
     return found | {"support": (coefficients != 0).any(-2)}
 
 
-def _signs(count: int, size: int, reference: Tensor) -> Tensor:
-    """``[count, size]``, the same in every call and on every device."""
-    bits = torch.randint(2, (count, size), generator=torch.Generator().manual_seed(0), dtype=torch.int8, device="cpu")
-    return (2 * bits - 1).to(reference.device, reference.dtype)
+def _signs(first: int, size: int, reference: Tensor) -> Tensor:
+    """``[_PROBES, size]``, the same in every call."""
+    return scattered(_PROBES, size, reference.dtype, reference.device, first).sign().to(reference.dtype)
