@@ -126,6 +126,36 @@ def test_noise_is_taken_out_of_a_picture_that_is_all_there():
     assert psnr(tsb.PatchSBL(SHAPE)(noisy, A)) > psnr(tsb.PatchSBL(SHAPE, tol=0, max_iter=40)(noisy, A)) + 0.5 > 26.5
 
 
+def test_a_picture_that_is_all_there_gains_in_weak_noise_and_in_strong():
+    x = torch.from_numpy(skimage.data.page()[20:70, 30:100] / 255).float().flatten()
+    A, noisy = Masked(torch.ones(3500)), x + 0.02 * torch.randn(3500)
+    assert psnr(tsb.PatchSBL((50, 70))(noisy, A), x) > psnr(noisy, x)
+    ramp = torch.linspace(0.3, 0.7, 3500)
+    assert psnr(tsb.PatchSBL((50, 70))(ramp + 0.1 * torch.randn(3500), A), ramp) > 30
+
+
+@pytest.mark.parametrize("share", [0.3, 0.9])
+def test_missing_pixels_are_filled_in_a_small_bright_part(share):
+    axis = torch.arange(64.0) - 32
+    x, A = torch.exp(-(axis[:, None] ** 2 + axis**2) / 50).flatten(), Masked(torch.rand(64 * 64) < share)
+    assert (tsb.PatchSBL((64, 64))(A(x), A) - x).abs().max() < 0.1
+    rows = torch.eye(256)[torch.rand(256) < share]  # a mask can also be a matrix
+    x = torch.exp(-((torch.arange(256.0) - 128) ** 2) / 200)
+    assert (tsb.PatchSBL((1, 256))(rows @ x, rows) - x).abs().max() < 0.2
+
+
+def test_a_loose_tolerance_does_not_stop_at_the_first_blur():
+    A = Masked(torch.rand(N) < 0.9)
+    loose, tight = (tsb.PatchSBL(SHAPE, tol=tol)(measure(A), A) for tol in (0.01, 1e-3))
+    assert psnr(loose) > psnr(tight) - 1
+
+
+def test_a_pedestal_changes_nothing():
+    A = Convolution(BELL, SHAPE, mode="circular")
+    y = 100 * measure(A)
+    assert psnr((tsb.PatchSBL()(y + 30_000 * BELL.sum(), A) - 30_000) / 100) > psnr(tsb.PatchSBL()(y, A) / 100) - 0.2
+
+
 def test_threads_change_nothing(monkeypatch):
     monkeypatch.setattr("torchsparse_bayes.backends.numba.patches._FEWEST_SPREAD", 0)
     A, net, before = Masked(KEPT), tsb.PatchSBL(SHAPE).unroll(2, learn=EVERYTHING), torch.get_num_threads()

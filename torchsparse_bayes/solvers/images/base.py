@@ -37,11 +37,17 @@ class Measured(NamedTuple):
 
     def flat_fit(self) -> Tensor:
         """The constant image that fits y best, or zero if A is blind to one."""
-        n = self.A.shape[-1]
-        seen = cached(self.A, "ones", lambda: self.A.forward(self.y.new_ones(n)))
+        seen = self._of_ones()
         size = energy(seen)
         level = (seen.conj() * self.y).sum(-1, keepdim=True) * (size > eps(size) * self.trace) / nonzero(size)
-        return level.expand(*level.shape[:-1], n)
+        return level.expand(*level.shape[:-1], self.A.shape[-1])
+
+    def has_holes(self) -> Tensor:
+        """``[..., 1]``: whether a sample is missing, or a pixel is not measured at all."""
+        return ~self.live.all(-1, keepdim=True) | (self.A.adjoint(self._of_ones()) == 0).any(-1, keepdim=True)
+
+    def _of_ones(self) -> Tensor:
+        return cached(self.A, "ones", lambda: self.A.forward(self.y.new_ones(self.A.shape[-1])))
 
 
 class ImageSolver(Solver):

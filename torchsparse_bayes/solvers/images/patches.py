@@ -25,6 +25,7 @@ _QUIET = 0.5  # the level is at least this times the noise's first deviation ove
 _RELAXATION = 1.5
 _DOUBT = 4.0  # the posterior's variance, over the noise's times the mean gain
 _DECAY = 0.6  # the noise's variance keeps at least this share in a step
+_HOT = 50.0  # how much higher the noise starts if samples are missing
 _SETTLING = 10  # steps, after which it rises by only this share of what EM asks
 _RISE = 0.3
 
@@ -33,7 +34,7 @@ _RISE = 0.3
 class Split(State):
     dual: Tensor
     noise: Tensor  # the variance of one measurement, for an A of norm one; [..., 1]
-    first_noise: Tensor
+    first_noise: Tensor  # what the flat image leaves
 
 
 class PatchSBL(ImageSolver):
@@ -43,8 +44,9 @@ class PatchSBL(ImageSolver):
     fitted to the coefficients around it. ADMM alternates a ridge solve with the Wiener shrinkage of that model, and EM
     learns the noise. It minimises no objective. y is ``[..., M]`` and x ``[..., height * width]``; colour goes in as a
     batch of channels. The measure is the change of the image and of ADMM's dual variable, relative to the image's
-    contrast. Extra: ``noise_std``, which also holds the detail that the model cannot explain, so it may exceed the
-    sensor's. Its gradient is never implicit: the backward pass repeats the steps and backpropagates through them.
+    contrast, or the noise's fall if that is larger. Extra: ``noise_std``, which also holds the detail that the model
+    cannot explain, so it may exceed the sensor's. Its gradient is never implicit: the backward pass repeats the steps
+    and backpropagates through them.
 
     Unrolled, each layer learns its levels ("threshold"), its ridge and relaxation ("step"), how neighbours share their
     variances ("coupling") and the filters ("matrices"). A net takes images of any size. With ``init="auto"`` the gain
@@ -87,8 +89,10 @@ class PatchSBL(ImageSolver):
         # A warm start does not lower the noise: any image that fits y would then pass for the answer.
         noise = seen.misfit(flat) / (_LEVEL * seen.trace)
         x = self.first_image(problem, flat)
-        noise = torch.maximum(noise, self._least_noise(problem, seen))
-        return Split(x, torch.zeros_like(x), noise, noise)
+        # From a lower start, a hole whose surroundings are far from the mean would pass for detail, and stay.
+        hot = noise if problem.plain else torch.where(seen.has_holes(), _HOT * noise, noise)
+        least = self._least_noise(problem, seen)
+        return Split(x, torch.zeros_like(x), torch.maximum(hot, least), torch.maximum(noise, least))
 
     def _least_noise(self, problem: Problem, seen: Measured) -> Tensor:
         rounding = (4 * eps(seen.y) * problem.y_norm).square() / seen.trace
@@ -102,8 +106,8 @@ class PatchSBL(ImageSolver):
     def advance(self, problem: Problem, state: Split, layer: Layer, shrinkage: Shrinkage) -> Split:
         """One step, with this implementation of ``noise_in``."""
         seen, z, dual = self.measured(problem), state.x, state.dual * layer.get("dual")
-        guess, (excess, doubt) = z - dual, _adapted(problem, seen, state)
-        move = quick_ridge(seen.A, seen.residual(guess), seen.top * (layer.get("ridge") / excess), CG_STEPS)
+        guess, (excess, trust, doubt) = z - dual, _adapted(problem, seen, state)
+        move = quick_ridge(seen.A, seen.residual(guess), seen.top * (layer.get("ridge") / trust), CG_STEPS)
         noisy = z + dual + (move - dual) * (_RELAXATION * layer.step)
 
         if "filters" not in problem.cache:
@@ -128,7 +132,10 @@ class PatchSBL(ImageSolver):
     def measure(self, problem: Problem, state: Split, previous: Split) -> Tensor:
         change = safe_sqrt(energy(state.x - previous.x) + energy(state.dual - previous.dual))
         # A blank image has no contrast, and changes by its rounding.
-        return change / nonzero(norm(state.x - state.x.mean(-1, keepdim=True)) + 0.01 * norm(state.x))
+        rounding = 8 * eps(change) / max(problem.reachable_tol, 1e3 * eps(change)) * norm(state.x)
+        change = change / nonzero(norm(state.x - state.x.mean(-1, keepdim=True)) + rounding)
+        # While the noise is far too high, the image rests at a blurred copy.
+        return torch.maximum(change, (previous.noise - state.noise) / nonzero(state.first_noise))
 
     def extras(self, problem: Problem, state: Split) -> dict[str, Tensor]:
         seen = self.measured(problem)
@@ -160,17 +167,17 @@ class PatchSBL(ImageSolver):
         return knobs
 
 
-def _adapted(problem: Problem, seen: Measured, state: Split) -> tuple[Tensor | float, Tensor | float]:
-    """The level and the doubt. Counted steps keep the constants."""
+def _adapted(problem: Problem, seen: Measured, state: Split) -> tuple[Tensor | float, ...]:
+    """The level, the inverse of the ridge, and the doubt. Counted steps keep the constants."""
     if problem.plain:
-        return _LEVEL, _DOUBT
-    # Where A sees most of the image, so high a level would leave the noise in it.
+        return _LEVEL, _LEVEL, _DOUBT
+    # Where A sees most of the image, so small a ridge would leave the noise in it, and such doubt would blur it.
     share = (_SEEN * seen.A.shape[-1] * seen.top / seen.trace).clamp(max=1)
-    doubt = share**0.25 * _DOUBT
-    if not has_exact_ridge(seen.A):  # a few conjugate-gradient steps need a large ridge
-        return share * _LEVEL, doubt
-    # In very little noise a blur would hardly move.
-    return share * (_QUIET * (state.first_noise / state.noise).sqrt()).clamp(_LEVEL, _MOST_LEVEL), doubt
+    level = share * _LEVEL
+    # In very little noise a blur would hardly move. But a few conjugate-gradient steps need a large ridge.
+    if has_exact_ridge(seen.A):
+        level = share * (_QUIET * (state.first_noise / state.noise).sqrt()).clamp(_LEVEL, _MOST_LEVEL)
+    return level, level * share.sqrt(), share**0.9 * _DOUBT
 
 
 def _parts(problem: Problem, seen: Measured) -> int:
