@@ -303,3 +303,19 @@ def test_replicates_without_noise_are_fitted_exactly(kind, groups):
     A = groups.double().repeat_interleave(16, 0)
     y = A @ torch.arange(1.0, A.shape[1] + 1).double()
     assert distance(A @ kind()(y, A), y) < 1e-3
+
+
+@pytest.mark.parametrize(("rows", "noise"), [(slice(None), 1e-5), (slice(None, None, 2), 0.0)])
+def test_a_smooth_kernel_with_hardly_any_noise_predicts_the_curve(rows, noise):
+    t = torch.linspace(-10, 10, 121, dtype=torch.float64)
+    A, curve = (-(t - t[:, None]).square() / 32).exp(), (t / math.pi).sinc()
+    fit = tsb.FastSBL().solve((curve + noise * normal(121))[rows], A[rows])
+    mean, std = fit.predict(A)
+    assert (mean - curve).std() < 6e-5 and (A @ fit.x - mean).abs().max() < 1e-6
+    assert (std > fit.noise_std).all() and std.median() < 1.2 * fit.noise_std and fit.covariance.isfinite().all()
+
+
+def test_new_rows_may_be_sparse():
+    A = normal(30, 8).relu()
+    fit = tsb.FastSBL(fit_intercept=True).solve(2 * A[:, 3] + 1, A.to_sparse())
+    assert distance(fit.predict(A[:4].to_sparse())[0], 2 * A[:4, 3] + 1) < 1e-6

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ...base.checks import broadcast, check_finite, readable
-from ...base.devices import moved
-from ...base.linalg import cholesky, cholesky_solve, columns_at, identity, inverse_root
+from ...base.devices import hosted, moved
+from ...base.linalg import columns_at, identity
 from ...base.tensors import abs2, column_labels, like, nonzero, safe_sqrt
 from ...core.solution import Solution
 from ...operators import Operator
-from ...operators.base import as_matrix
+from ...operators.base import as_map
 from .model import Fit, Model
 
 _NEEDS_MATRIX = "{} needs A as a matrix, but it was too large to build, so EMSBL solved from products alone."
@@ -29,13 +29,14 @@ class Predictive(Solution):
     def predict(self, A_new: Any) -> tuple[Tensor, Tensor]:
         """Return the mean and standard deviation of new observations, noise included, at the rows of ``A_new``.
 
-        ``A_new`` is ``[P, N]``, ``[..., P, N]`` or an operator, with its columns in A's order. If both are tables,
-        columns are matched by name. Both results are ``[..., P]``, or ``[..., L, P]``.
+        ``A_new`` is ``[P, N]``, ``[..., P, N]``, sparse or an operator, with its columns in A's order. If both are
+        tables, columns are matched by name. Both results are ``[..., P]``, or ``[..., L, P]``.
         """
         if "_posterior" not in self.extras:
             raise ValueError(_NEEDS_MATRIX.format("predict") + " The mean is A_new applied to x, plus the intercept.")
         model, fit = self.extras["_posterior"]
-        rows, n = A_new.to_dense() if isinstance(A_new, Operator) else as_matrix(A_new, "A_new"), self.x.shape[-1]
+        rows, n = as_map(A_new, "A_new", False), self.x.shape[-1]
+        rows = rows.to_dense() if isinstance(rows, Operator) else rows
         labels, fitted = column_labels(A_new), self.extras.get("_labels")
         if labels is not None and fitted is not None and labels != fitted:
             rows = rows[..., _order(labels, fitted)]
@@ -88,12 +89,21 @@ def _posterior_of(model: Model, fit: Fit, index: Tensor, rows: Tensor) -> tuple[
     scaled, rows = columns_at(model.A.matrix, index).mT * std / noise, rows * std
     m, k = scaled.shape[-2:]
     if k <= m:
-        inverse = inverse_root(scaled.mH @ scaled + identity(k, scaled))
-        root = rows @ inverse.mH
-        return (model.y @ scaled.conj() @ inverse.mT) @ root.mT / noise, root
-    gain = cholesky_solve(scaled @ rows.mH, cholesky(scaled @ scaled.mH + identity(m, scaled))).mH
+        top, inverse = _factorised(scaled)
+        root = rows @ inverse
+        return (model.y @ top.conj()) @ root.mT / noise, root
+    top, inverse = _factorised(scaled.mH)
+    gain = rows @ top @ inverse.mH
     # Joseph's form is a sum of squares, where the prior's variance less the explained part would cancel.
     return model.y @ gain.mT / noise, torch.cat([rows - gain @ scaled, gain], -1)
+
+
+def _factorised(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """``matrix @ W`` and W, where ``W W^H`` inverts ``matrix^H matrix + I``. A kernel's Gram matrix would lose the I."""
+    m, k = matrix.shape[-2:]
+    stacked = torch.cat([matrix, identity(k, matrix).expand(*matrix.shape[:-2], k, k)], -2)
+    basis = hosted(torch.linalg.qr)(stacked)[0]
+    return basis[..., :m, :], basis[..., m:, :]
 
 
 def _order(labels: tuple[Any, ...], fitted: tuple[Any, ...]) -> list[int]:

@@ -110,7 +110,7 @@ def _search(solver: Any, problem: Problem, state: Fit, layer: Layer) -> _Settlin
     def flat(value: Tensor | float) -> Tensor:
         return (value + torch.zeros_like(model.scale)).reshape(size, -1)
 
-    left, values = cached(model.A, "left singular", lambda: hosted(torch.linalg.svd)(matrix, full_matrices=False)[:2])
+    singular = cached(model.A, "singular", lambda: tuple(hosted(torch.linalg.svd)(matrix, full_matrices=False)))
     owners = torch.arange(math.prod(matrix.shape[:-2]), device=matrix.device).view(matrix.shape[:-2])
     owners, live = owners.expand(batch).flatten(), flat((model.norms > 0).sum(-1, keepdim=True))
     y, degrees = model.y.reshape(size, snapshots, m).mT / snapshots**0.5, flat(model.degrees)
@@ -118,13 +118,13 @@ def _search(solver: Any, problem: Problem, state: Fit, layer: Layer) -> _Settlin
     evidence = flat(_evidence_of(model, state)) if snapshots > 1 else torch.full_like(live, -torch.inf)
     parts = []
     for rows in torch.arange(size, device=matrix.device).split(max(_ENTRIES // (m * n), 1)):
-        A, U, s = (
+        A, *factors = (
             value if matrix.ndim == 2 else value.flatten(0, matrix.ndim - 3)[owners[rows]]
-            for value in (matrix, left, values)
+            for value in (matrix, *singular)
         )
         costs = supports.costs(live[rows], degrees[rows], n, snapshots)
         data = Data(A, y[rows], degrees[rows], least[rows], costs, model.rho)
-        parts.append(_choose(data, U, s, live[rows], variances[rows], evidence[rows]))
+        parts.append(_choose(data, factors, live[rows], variances[rows], evidence[rows]))
 
     width = max(part["index"].shape[-1] for part in parts)
     for part in parts:
@@ -145,13 +145,13 @@ def _evidence_of(model: Model, state: Fit) -> Tensor:
 
 
 def _choose(
-    data: Data, left: Tensor, values: Tensor, live: Tensor, first: Tensor, first_evidence: Tensor
+    data: Data, singular: list[Tensor], live: Tensor, first: Tensor, first_evidence: Tensor
 ) -> dict[str, Tensor]:
     """Choose among the best support, ridge, and a first fit with more columns than least squares can judge."""
     first_count = (first > 0).sum(-1, keepdim=True)
     strengths, index = first.topk(max(min(int(first_count.max()), data.y.shape[1]), 1))
     index = best_support(data, index.masked_fill(strengths == 0, data.n))
-    fit, ridge = supports.least_squares(data, index), best_ridge(data, left, values)
+    fit, ridge = supports.least_squares(data, index), best_ridge(data, *singular)
     score, variances, noise = supports.scored(data, index, fit)
     first_score = first_evidence - data.costs.gather(-1, first_count)
     stays = (first_count >= data.degrees) & (first_score > score)  # snapshots can show more sources than sensors

@@ -16,8 +16,8 @@ class Ridge(NamedTuple):
     mean: Tensor  # [B, N, L]
 
 
-def best_ridge(data: Data, left: Tensor, values: Tensor) -> Ridge:
-    """From A's left singular vectors and values. The noise has a closed form at each ratio of the variance to it."""
+def best_ridge(data: Data, left: Tensor, values: Tensor, right: Tensor) -> Ridge:
+    """From A's singular value decomposition. The noise has a closed form at each ratio of the variance to it."""
     target = left.mH @ data.y
     rest = abs2(data.y - left @ target).sum((1, 2))[:, None]
     power, squares = abs2(target).sum(-1).unsqueeze(1), values.square().unsqueeze(-2)
@@ -38,5 +38,5 @@ def best_ridge(data: Data, left: Tensor, values: Tensor) -> Ridge:
         log_ratio, step = log_ratio - step * at(log_ratio)[1].sign(), step / 2
     loss, _, noise = at(log_ratio)
     ratio = log_ratio.exp()
-    weights = left @ (target * (ratio / (1 + ratio * values.square())).unsqueeze(-1))
-    return Ridge(-data.rho * loss, ratio * noise, noise, (weights.mH @ data.A).mH)
+    mean = right.mH @ (target * (ratio * values / (1 + ratio * values.square())).unsqueeze(-1))
+    return Ridge(-data.rho * loss, ratio * noise, noise, mean * (data.A != 0).any(-2).unsqueeze(-1))
