@@ -84,7 +84,7 @@ def test_each_problem_may_have_its_own_weights():
         for form in (A, A.to_sparse(), Matrix(A)):
             assert distance(solver(y, form, sample_weight=weights), alone) < 1e-6
     with pytest.raises(ValueError, match="counts the rows"):
-        tsb.CCM()(y, A, sample_weight=torch.arange(20) < torch.tensor([[20], [19], [18]]))
+        tsb.VAMP()(y, A, sample_weight=torch.arange(20) < torch.tensor([[20], [19], [18]]))
     with pytest.raises(ValueError, match="whole numbers"):
         tsb.SPICE()(y, A, sample_weight=weights)
     for wrong, message in [
@@ -177,3 +177,39 @@ def test_a_sparse_layer_is_saved_and_a_nan_is_placed(tmp_path):
     A[4, 7] = np.nan
     with pytest.raises(ValueError, match=r"A must be finite.*\[4, 7\]"):
         tsb.Lasso(0.03)(y, A.to_sparse())
+
+
+BAYESIAN = pytest.mark.parametrize("kind", [tsb.FastSBL, tsb.EMSBL, tsb.CCM])
+
+
+@BAYESIAN
+@pytest.mark.parametrize(("unit", "dtype"), [(1000, "float64"), (10**7, "float32")])
+def test_large_counts_are_rows_too(kind, unit, dtype):
+    X, y = table("diabetes")
+    X, counts = X[:, [0, 2, 3, 8]], unit * (np.arange(300) % 4)
+    fit = kind(fit_intercept=True).solve(y.astype(dtype), X.astype(dtype), sample_weight=counts)
+    peer = linear_model.LinearRegression().fit(X, y, counts)
+    assert np.allclose(fit.x, peer.coef_, atol=0.5)
+    assert float(fit.noise_std) == pytest.approx(np.average((y - peer.predict(X)) ** 2, weights=counts) ** 0.5, 1e-3)
+
+
+@BAYESIAN
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("n", [6, 60])
+def test_problems_may_count_different_numbers_of_rows(kind, intercept, n):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((40, n))
+    y = A[:, :2].sum(1) + 3 * intercept + 0.1 * rng.standard_normal((4, 40))
+    weights = np.stack([np.ones(40), np.arange(40) < 25, np.arange(40) % 3, (np.arange(40) > 9) * (1 + rng.random(40))])
+    solver = kind(fit_intercept=intercept)
+    fit = solver.solve(y, A, sample_weight=weights)
+    for k in range(4):
+        alone = solver.solve(y[k], A, sample_weight=weights[k])
+        assert distance(fit.x[k], alone.x) < 2e-3
+        assert float(fit.noise_std[k]) == pytest.approx(float(alone.noise_std), 5e-3)
+
+
+def test_an_intercept_is_as_uncertain_as_its_total_weight_says():
+    y, weights = np.random.default_rng(0).standard_normal(30), np.full(30, 0.01)
+    fit = tsb.FastSBL(fit_intercept=True, noise_std=0.1).solve(y, np.zeros((30, 1)), sample_weight=weights)
+    assert float(fit.predict(np.zeros((1, 1)))[1]) == pytest.approx(0.1 * (1 + 1 / 0.3) ** 0.5)

@@ -84,16 +84,16 @@ def call(
             y, x0, bad = _set_aside(y, A, x0, whole)
         elif not trusted(A) and readable(y):
             probe(A, whole)
-        rows = reshape_rows(solver, y, A, weights, plan is not None and "matrices" in plan.learn)
-        y, A = rows.y, rows.A
         counted = plan is not None or solver.tol == 0
+        rows = reshape_rows(solver, y, A, weights, plan is not None and "matrices" in plan.learn, counted)
+        y, A = rows.y, rows.A
         mode = RunMode(y, training, plan is not None and not validate, counted, solver.backend != "torch")
         solver = inputs.resolve(solver, mode)
         solver = altered(solver, **solver.for_x_alone) if brief and solver.for_x_alone else solver
         max_iter, tol = (plan.n_layers, 0.0) if plan else type(solver).limits(solver, y, A)
         problem = Problem(
             y, inputs.working_operator(solver, A), x0, safe_norm(y), whole, tol, max_iter, plan, generator, validate,
-            solver.backend, history, iterates, progress, labels=labels,
+            solver.backend, history, iterates, progress, labels=labels, **rows.weighting(whole),
         )  # fmt: skip
         solver.check(problem)
         if layers is not None:

@@ -39,6 +39,8 @@ class Problem:
         layers: A net's layers.
         cache: Room for what the steps of one call share. Put nothing there that differs by problem.
         labels: The names of A's columns, if it was a table.
+        weights: ``[..., M]``, the ``sample_weight`` that scaled the rows, for a solver that reads it.
+        frequencies: Whether whole ``weights`` stand for that many rows.
     """
 
     y: Tensor
@@ -59,6 +61,8 @@ class Problem:
     layers: Sequence[Layer] | None = None
     cache: dict[str, Any] = dataclasses.field(default_factory=dict)
     labels: tuple[Any, ...] | None = None
+    weights: Tensor | None = None
+    frequencies: bool = False
 
     @property
     def plain(self) -> bool:
@@ -88,9 +92,9 @@ class Problem:
 
     def select_rows(self, rows: Tensor) -> Self:
         """Return the problems where the mask ``rows`` is true, as a flat batch."""
-        x0 = None if self.x0 is None else self.x0[rows]
+        x0, weights = (None if value is None else value[rows] for value in (self.x0, self.weights))
         y = self.y[rows]
-        return self.replace(y=y, A=select_maps(self.A, rows), x0=x0, batch=(len(y),))
+        return self.replace(y=y, A=select_maps(self.A, rows), x0=x0, weights=weights, batch=(len(y),))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from ..operators.views import cached, dtype_and_device, is_lasting, view_of
 from .algorithm import Algorithm, Options
 from .inputs import working_operator
 
+_FEW_ENTRIES = 2**20  # of a matrix with repeated rows; beyond, a solver that reads the weights is given those
+
 
 class LinearOptions(Options, total=False):
     """The keywords of a linear model."""
@@ -43,6 +45,13 @@ class Rows(NamedTuple):
     A: Operator
     level: Tensor | None = None  # of y, [..., 1]
     means: Tensor | None = None  # of the columns, [..., N]
+    weights: Tensor | None = None  # [..., M], for a solver that reads them
+
+    def weighting(self, batch: tuple[int, ...]) -> dict[str, Any]:
+        """The problem's fields for the weights. Those that get a gradient cannot count rows."""
+        if self.weights is None:
+            return {}
+        return {"weights": self.weights.detach().expand(*batch, -1), "frequencies": not self.weights.requires_grad}
 
     def intercept(self, x: Tensor) -> Tensor:
         if self.level is None or self.means is None:
@@ -65,24 +74,27 @@ def read_weights(value: Any, y: Tensor, batch: tuple[int, ...], validate: bool) 
     return weights, broadcast("sample_weight", weights.shape[:-1], batch)
 
 
-def reshape_rows(solver: Algorithm, y: Tensor, A: Operator, weights: Tensor | None, same_shape: bool) -> Rows:
+def reshape_rows(
+    solver: Algorithm, y: Tensor, A: Operator, weights: Tensor | None, same_shape: bool, plain: bool
+) -> Rows:
     """Apply the weights and take out the intercept. With ``same_shape``, no row may be repeated or dropped."""
     centred = isinstance(solver, Linear) and bool(solver.__dict__.get("fit_intercept"))
     if weights is None and not centred:
         return Rows(y, A)
     A = working_operator(solver, A)
+    reads = getattr(solver, "reads_weights", False) and not plain
     if weights is not None and not solver.least_squares:
-        y, A, weights = _for_a_count(solver, y, A, weights, same_shape)
+        y, A, weights = _for_a_count(solver, y, A, weights, same_shape, reads)
     if weights is None and not centred:
         return Rows(y, A)
     if weights is not None and not isinstance(solver, Linear) and solver.__dict__.get("fit_intercept"):
-        return _for_own_centring(y, A, weights, solver.signal_dims > 1)
+        return _for_own_centring(y, A, weights, solver.signal_dims > 1)._replace(weights=weights if reads else None)
     roots = None if weights is None else safe_sqrt(weights)
     level = _mean(y, weights) if centred else None
     y = y if level is None else _less(y, level, -1)
     y = y if roots is None else y * (roots.unsqueeze(-2) if solver.signal_dims > 1 else roots)
     A, means = cached(A, "centred", lambda: _changed(A, None, True)) if roots is None else _changed(A, weights, centred)
-    return Rows(y, A, level, means)
+    return Rows(y, A, level, means, weights if reads else None)
 
 
 def _mean(values: Tensor, weights: Tensor | None, dim: int = -1) -> Tensor:
@@ -120,13 +132,18 @@ def _changed(A: Operator, weights: Tensor | None, centred: bool) -> tuple[Operat
 
 
 def _for_a_count(
-    solver: Algorithm, y: Tensor, A: Operator, weights: Tensor, same_shape: bool
+    solver: Algorithm, y: Tensor, A: Operator, weights: Tensor, same_shape: bool, reads: bool
 ) -> tuple[Tensor, Operator, Tensor | None]:
-    """For a solver that counts its rows: repeat them if the weights are whole, else drop those of weight zero."""
+    """For a solver that counts its rows: repeat them if the weights are whole, else drop those of weight zero.
+
+    One that ``reads`` the weights can count from them, so it is spared many repeats, and its problems may differ.
+    """
     name, (m, n) = type(solver).__name__, A.shape[-2:]
     if readable(weights) and weights.numel() and not same_shape and math.prod(A.shape) <= MAX_ENTRIES:
         whole = not weights.requires_grad and bool((weights == weights.round()).all())
-        whole = whole and float(weights.sum()) * n * math.prod(A.shape[:-2]) <= MAX_ENTRIES
+        entries = weights.detach().sum(-1) * n
+        whole = whole and float(entries.sum()) * math.prod(A.shape[:-2]) <= MAX_ENTRIES
+        whole = whole and not (reads and (entries.max() > _FEW_ENTRIES or (entries != entries.max()).any()))
         counts = weights.long() if whole else (weights > 0).long()
         totals = counts.sum(-1)
         if (totals == totals.max()).all():
@@ -137,9 +154,9 @@ def _for_a_count(
             if whole:
                 return y, around(matrix), None
             A, weights = around(matrix), _take(weights, index)
-        elif getattr(solver, "noise_std", 0) is None and (whole or not weights.all()):
+        elif getattr(solver, "noise_std", 0) is None and not reads and (whole or not weights.all()):
             raise ValueError(
-                f"{name} counts the rows to estimate the noise, but sample_weight gives these problems different  "
+                f"{name} counts the rows to estimate the noise, but sample_weight gives these problems different "
                 "numbers of them. Solve each by itself, or give noise_std."
             )
     if not solver.gaussian_loss:

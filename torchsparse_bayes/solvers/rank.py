@@ -26,27 +26,46 @@ class _Lack(NamedTuple):
     span: Tensor | None  # [..., M, K], orthonormal columns and zeros
 
 
+def _counts(problem: Problem) -> Tensor | None:
+    """``[..., M]``, how many rows each stands for: its weight if all are whole, and else one unless that is zero."""
+    if problem.weights is None:
+        return None
+    weights = widened(problem.weights)
+    whole = (weights == weights.round()).all(-1, keepdim=True) & problem.frequencies
+    return torch.where(whole, weights, (weights > 0).to(weights.dtype))
+
+
+def n_rows(problem: Problem) -> Tensor | int:
+    """``[..., 1]``, the number of rows that the weights stand for."""
+    counts = _counts(problem)
+    return problem.y.shape[-1] if counts is None else counts.sum(-1, keepdim=True)
+
+
 def n_empty(problem: Problem, A: Operator, y: Tensor, centred: bool = False) -> Tensor | int:
     """``[..., 1]``, how many directions A lacks, or zero if y ``[..., L, M]`` has noise to show in them.
 
-    If both are ``centred``, the constant is not counted. Where the steps are counted out, nothing is.
+    If both are ``centred``, the constant is not counted. Where the steps are counted out, nothing is. The repeats that
+    weights stand for count against it, unless A is wide, where repeated rows would hold nothing.
     """
+    (m, n), counts, unweighted = A.shape[-2:], _counts(problem), y.shape[-1] - n_rows(problem)
     if problem.plain or not (readable(y) and holds_matrix(A)):
-        return 0
+        return unweighted
     precision, y = eps(problem.y), widened(y.detach())
     lack = cached(A, "lacking", lambda: _lacking(widened(dense(A).matrix.detach()), precision, centred))
     if lack is None:
-        return 0
+        return unweighted if m - centred > n else 0
 
     def if_unseen(count: Tensor, part: Tensor) -> Tensor:
         there, whole = (abs2(value).sum((-2, -1)).unsqueeze(-1) for value in (part, y))
         return count * (there < (1000 * precision) ** 2 * whole)
 
-    blank = if_unseen(lack.blank.sum(-1, keepdim=True), y * lack.blank.unsqueeze(-2))
+    blank = (lack.blank if counts is None else lack.blank * counts).sum(-1, keepdim=True)
+    blank = unweighted + if_unseen(blank, y * lack.blank.unsqueeze(-2))
     if lack.span is None:
         return blank
     count = (y.shape[-1] - centred - lack.span.any(-2).sum(-1, keepdim=True)).relu()
-    return torch.where(lack.is_short, if_unseen(count, y - y @ lack.span.conj() @ lack.span.mT), blank)
+    count = unweighted + if_unseen(count - unweighted, y - y @ lack.span.conj() @ lack.span.mT)
+    return torch.where(lack.is_short, count, blank)
 
 
 @hosted

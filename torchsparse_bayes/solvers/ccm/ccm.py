@@ -79,7 +79,7 @@ class CCM(Linear, Solver):
     anneal_steps: int
     default_tol = (1e-6, 1e-9)
     diverged_above = 1e12
-    needs_matrix = True
+    needs_matrix = reads_weights = True
 
     def __init__(
         self,

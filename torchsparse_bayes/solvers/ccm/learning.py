@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ...base.tensors import energy, nonzero, safe_sqrt
+from ...base.tensors import energy, like, nonzero, safe_sqrt
 from ...core import Problem
 from ...core.solution import Lazy
 from ...operators.derived import n_live
 from ...priors import BernoulliGaussian
-from ..rank import n_empty
+from ..rank import n_empty, n_rows
 from ..spike_slab import em_step, prior_for
 from .sweep import Sweep
 
@@ -21,7 +21,9 @@ def usual_count(problem: Problem) -> float:
 
 def noise_degrees(problem: Problem, noise_std: Tensor | None) -> Tensor | int:
     """How many directions of y measure the noise."""
-    return problem.y.shape[-1] - (n_empty(problem, problem.A, problem.y.unsqueeze(-2)) if noise_std is None else 0)
+    m = problem.y.shape[-1]
+    degrees = m - n_empty(problem, problem.A, problem.y.unsqueeze(-2)) if noise_std is None else n_rows(problem)
+    return like(degrees, problem.y) if isinstance(degrees, Tensor) else degrees
 
 
 def noise_estimate(problem: Problem, state: Sweep, noise_std: Tensor | None) -> Tensor:

@@ -15,7 +15,7 @@ from ..classical.vamp import VAMP
 from ..noise import floored_noise
 from ..sbl.em import EMSBL
 from ..sbl.fast import FastSBL
-from .learning import noise_estimate
+from .learning import noise_degrees, noise_estimate
 from .sweep import Sweep
 
 COOLING = ("adaptive", "annealed")  # CCM's own sweeps, at a falling noise level
@@ -86,7 +86,8 @@ def confirms(problem: Problem, noise_std: Tensor | None, name: str, gain: Tensor
 
 def noise_share(problem: Problem, noise_std: Tensor | None, state: Sweep) -> Tensor:
     """The part of y's energy that a fit calls noise."""
-    return problem.y.shape[-1] * (noise_estimate(problem, state, noise_std) / problem.y_norm).square().squeeze(-1)
+    rows = problem.y.shape[-1] if problem.weights is None else noise_degrees(problem, noise_std)
+    return (rows * (noise_estimate(problem, state, noise_std) / problem.y_norm).square()).squeeze(-1)
 
 
 def excess(problem: Problem, noise_std: Tensor | None, origin: Sweep, state: Sweep) -> Tensor:

@@ -23,7 +23,7 @@ class SparseBayes(Solver):
     """A solver that fits a variance to each coefficient and returns the posterior mean."""
 
     noise_std: Tensor | None
-    needs_matrix = True
+    needs_matrix = reads_weights = True
     default_max_iter = 5000
     solution_type = Predictive
     _chose_prior = False  # a solver pickled before there was a search has no such attribute

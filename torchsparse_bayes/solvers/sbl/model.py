@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.checks import readable
 from ...base.tensors import abs2, energy, eps, like, nonzero, rho_of, safe_sqrt, widened
 from ...core import Problem, State
 from ...operators import Dense
 from ...operators.base import around, dense
 from ...operators.views import cached, is_lasting
 from ...priors.bessel import Rate, ScaleMixture
-from ..rank import n_empty
+from ..rank import n_empty, n_rows
 from ..variances import marginal
 
 
@@ -45,6 +46,8 @@ class Model:
     snapshots: bool  # whether the user's y has the axis L
     dtype: torch.dtype  # the user's
     empty: Tensor | int  # [..., 1], how many directions hold nothing, that of an intercept included
+    rows: float  # the most that a problem has, with the repeats that weights stand for
+    weight: Tensor | int  # [..., 1], of all rows together
 
     @staticmethod
     def of(problem: Problem, prior: ScaleMixture, noise_std: Tensor | None, intercept: bool, shared: bool) -> "Model":
@@ -63,13 +66,18 @@ class Model:
         y = y if level is None else y - level
         scale = nonzero(safe_sqrt(energy(y).mean(-2)))
         # Beyond about 117 dB, rounding would decide which columns join.
-        floor = eps(y) ** 0.75 / y.shape[-1]
+        m, counted = y.shape[-1], n_rows(problem)
+        rows = max(float(counted.max()), m) if isinstance(counted, Tensor) and readable(y) and y.numel() else m
+        floor = eps(y) ** 0.75 / rows
         noise = None if noise_std is None else (widened(noise_std) / scale).square().clamp(min=floor)
         rate = prior.variance_rate((scale / nonzero(norms)).square())
         concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
         y = y / scale.unsqueeze(-1)
-        empty = int(intercept and y.shape[-1] > 1) + (n_empty(problem, A, y, intercept) if noise is None else 0)
-        return Model(A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype, empty)
+        empty = (counted > 1) * int(intercept) + (n_empty(problem, A, y, intercept) if noise is None else m - counted)
+        weight = m if problem.weights is None else widened(problem.weights).sum(-1, keepdim=True)
+        return Model(
+            A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype, empty, rows, weight
+        )
 
     @property
     def A(self) -> Dense:
@@ -95,7 +103,7 @@ class Model:
     @property
     def least_noise(self) -> float:
         """The floor of a learned variance, about 98 dB below y."""
-        return eps(self.y) ** 0.625 / max(self.y.shape[-1] - (self.level is not None), 1)
+        return eps(self.y) ** 0.625 / max(self.rows - (self.level is not None), 1)
 
     def first_noise(self, part: float) -> Tensor:
         """The known variance, or else the one that would account for this ``part`` of y's energy."""

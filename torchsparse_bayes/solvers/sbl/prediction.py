@@ -57,7 +57,7 @@ class Predictive(Solution):
         mean, root = _posterior_of(model, fit, index, rows)
         mean, variance = mean * model.scale.unsqueeze(-1), abs2(root).sum(-1) + fit.noise
         if model.level is not None:
-            mean, variance = mean + model.level, variance + fit.noise / model.y.shape[-1]
+            mean, variance = mean + model.level, variance + fit.noise / model.weight
         std = (variance.sqrt() * model.scale).unsqueeze(-2).expand(mean.shape)
         mean, std = model.shaped(mean), like(std if model.snapshots else std.squeeze(-2), self.x)
         single = self.status.ndim == 0 and len(getattr(A_new, "shape", ())) <= 2
@@ -99,7 +99,7 @@ def _posterior_of(model: Model, fit: Fit, index: Tensor, rows: Tensor) -> tuple[
 
 
 def _factorised(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """``matrix @ W`` and W, where ``W W^H`` inverts ``matrix^H matrix + I``. A kernel's Gram matrix would lose the I."""
+    """``matrix @ W`` and W, where ``W W^H`` inverts ``matrix^H matrix + I``. A Gram matrix could lose the I."""
     m, k = matrix.shape[-2:]
     stacked = torch.cat([matrix, identity(k, matrix).expand(*matrix.shape[:-2], k, k)], -2)
     basis = hosted(torch.linalg.qr)(stacked)[0]
