@@ -311,11 +311,29 @@ def test_a_smooth_kernel_with_hardly_any_noise_predicts_the_curve(rows, noise):
     A, curve = (-(t - t[:, None]).square() / 32).exp(), (t / math.pi).sinc()
     fit = tsb.FastSBL().solve((curve + noise * normal(121))[rows], A[rows])
     mean, std = fit.predict(A)
-    assert (mean - curve).std() < 6e-5 and (A @ fit.x - mean).abs().max() < 1e-6
-    assert (std > fit.noise_std).all() and std.median() < 1.2 * fit.noise_std and fit.covariance.isfinite().all()
+    assert (mean - curve).std() < 6e-5
+    assert (A @ fit.x - mean).abs().max() < 1e-6
+    assert (std > fit.noise_std).all()
+    assert std.median() < 1.2 * fit.noise_std
+    assert fit.covariance.isfinite().all()
 
 
 def test_new_rows_may_be_sparse():
     A = normal(30, 8).relu()
     fit = tsb.FastSBL(fit_intercept=True).solve(2 * A[:, 3] + 1, A.to_sparse())
     assert distance(fit.predict(A[:4].to_sparse())[0], 2 * A[:4, 3] + 1) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::torchsparse_bayes.ConvergenceWarning")
+def test_ccm_finds_a_cubic_among_nine_powers():
+    t, x = 3 * torch.rand(100, 1, dtype=torch.float64, generator=seeded()), (torch.arange(9) < 4).double()
+    A = t ** torch.arange(9)
+    assert (errors(tsb.CCM()(A @ x + 0.05 * normal(20, 100), A), x) < 0.15).sum() >= 17
+
+
+@pytest.mark.parametrize("noise", [None, 0.02])
+def test_ccm_finds_three_sources_of_which_two_are_close(noise):
+    angles = torch.arange(-90, 91, dtype=torch.float64).deg2rad()
+    A, x = (1j * math.pi * torch.arange(8)[:, None] * angles.sin()).exp(), torch.zeros(181, dtype=torch.complex128)
+    x[[70, 88, 130]] = 1
+    assert (errors(tsb.CCM(noise_std=noise)(A @ x + 0.02 * normal(10, 8, dtype=x.dtype), A), x) < 0.1).sum() >= 9

@@ -291,11 +291,16 @@ class CCM(Linear, Solver):
                 if _some(rows := easy & (starts.noise_share(problem, None, best.state) > share)):
                     easy = easy & ~(rows & ((yield from attempt(name, rows)).abs() > 1))
             doubtful = doubtful & ~easy
+        hard = doubtful
         for name in others:
             if not _some(doubtful):
                 break
             gain = yield from attempt(name, doubtful)
             doubtful = doubtful & ~starts.confirms(problem, self.noise_std, name, gain, best.state)
+        if others and _some(hard):
+            hard = self._on_rows(lambda _, *fit: starts.has_twin(*fit), problem, hard, best.state)
+            if _some(hard):
+                yield from attempt(starts.SEARCH, hard)
         if problem.history or problem.iterates:
             return (yield Stage(state=origin))
         unfinished = (best.status == Status.MAX_ITER) | rough

@@ -24,12 +24,14 @@ STARTS = ("auto", "zero", *COOLING, *ESTIMATES)
 LADDER = ("adaptive", "sbl", "vamp", "lasso")  # the starts that "auto" tries
 # Cheaper starts, for unknown noise on distinct columns. Each is for the fits that leave over this share of y as noise.
 CHECKS = (("vamp check", 0.0), ("sbl check", 0.03), ("vamp", 0.03))
+SEARCH = "sbl search"  # the last start, which is worth its cost only among nearly parallel columns
 TRIAL_SWEEPS = 60  # that a start gets before it is judged
 
 _MUCH_NOISE = 3e-3  # of y's energy
 _COOLED = 0.05  # the move, in noise levels, at which the adaptive start hands over
 _SCORABLE = 0.01  # the move, in noise levels, at which a restart's free energy can be compared
 _ALIKE = 0.4  # the cosine from which columns are not distinct
+_PARALLEL = 0.95  # and that from which single moves get stuck
 _COOLING_SWEEPS = 100
 _CHECK_STEPS = 10
 _COUNTED_STEPS = 30  # of a lasso, VAMP or SBL start, where the host may not be asked when to stop
@@ -64,10 +66,12 @@ def estimate(
     elif name.startswith("sbl"):  # counted steps are too few to add the columns one by one
         if name == "sbl check" and level is not None:
             values = {"noise_std": level / 2}
+        if name == SEARCH:  # which it makes only if it learns the noise
+            values = {}
         if problem.plain:
             solver = EMSBL(BesselK(1.0, 0.0), update="fixed_point", max_iter=_COUNTED_STEPS)
         else:
-            solver = FastSBL(BesselK(0.0, 0.0))  # a start is not worth the default's search
+            solver = FastSBL(None if name == SEARCH else BesselK(0.0, 0.0))
     else:
         if noise is None:  # an earlier start that stuck has overstated the noise, so guess well below it
             values = {"noise_std": 0.01 * problem.y_norm / A.shape[-2] ** 0.5 if level is None else level / 10}
@@ -102,8 +106,13 @@ def is_easy(problem: Problem, state: Sweep) -> Tensor:
 
     It keeps few columns, and no other column is like those of its four largest coefficients.
     """
+    kept = (state.x.abs() * problem.A.column_norms() > 2 * state.level).sum(-1)
+    return ~has_twin(problem, state, _ALIKE) & (kept < 0.3 * problem.y.shape[-1])
+
+
+def has_twin(problem: Problem, state: Sweep, cosine: float = _PARALLEL) -> Tensor:
+    """Whether the column of one of the four largest coefficients has more than this cosine with another."""
     unit, size = unit_columns(problem.A), state.x.abs() * problem.A.column_norms()
     index = size.topk(min(4, size.shape[-1])).indices
     cosines = unit.adjoint(unit.columns(index).movedim(-1, 0)).abs()
-    distinct = ((cosines > _ALIKE).sum(-1) <= 1).all(0)
-    return distinct & ((size > 2 * state.level).sum(-1) < 0.3 * problem.y.shape[-1])
+    return ((cosines > cosine).sum(-1) > 1).any(0)
