@@ -68,3 +68,25 @@ def test_a_cross_validation_prints_briefly():
     text = repr(tsb.cross_validate(tsb.Lasso(None), Y, X))
     assert "lam=" in text
     assert len(text) < 300
+
+
+@pytest.mark.parametrize(("of_A", "of_y", "dtype"), [(1e-8, 1e-14, "d"), (1e12, 1e8, "d"), (1e-8, 1e-14, "f")])
+def test_the_default_lams_follow_the_units(of_A, of_y, dtype):
+    found = tsb.path(tsb.Lasso(None), (of_y * Y).astype(dtype), (of_A * X).astype(dtype))
+    assert float(found.lams[0]) / of_A / of_y == pytest.approx(abs(Y @ X).max(), 1e-4)
+    assert distance(found.x.double() * of_A / of_y, tsb.path(tsb.Lasso(None), Y, X).x) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("folds", "message"),
+    [
+        (model_selection.StratifiedKFold(), "labels or groups"),
+        (model_selection.GroupKFold(), "labels or groups"),
+        ([(range(300), range(300, 500))], "below the 442 rows"),
+        (np.arange(442) % 5, "pairs of training and test rows"),
+        (None, "pairs of training and test rows"),
+    ],
+)
+def test_folds_that_cannot_serve_are_refused_by_their_cause(folds, message):
+    with pytest.raises(ValueError, match=message):
+        tsb.cross_validate(tsb.Lasso(None), Y, X, [1.0], folds)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from sklearn import datasets, decomposition, linear_model, model_selection, pipeline, preprocessing
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -71,3 +72,17 @@ def test_the_encoder_equals_scikit_learns():
     encoder = SparseEncoder(atoms, tsb.Lasso(2.0)).fit(digits)
     np.testing.assert_allclose(encoder.transform(digits[50:60]), peer, atol=1e-6)
     assert len(encoder.get_feature_names_out()) == 40
+
+
+def test_a_grid_may_choose_among_a_solvers_variants():
+    model = SparseRegressor(tsb.CCM(fit_intercept=True)).set_params(solver__max_iter=2, solver__start="zero")
+    assert model.get_params()["solver__start"] == "zero"
+    with pytest.warns(tsb.ConvergenceWarning):
+        assert np.allclose(model.fit(X, Y).coef_, tsb.CCM(start="zero", max_iter=2, fit_intercept=True)(Y, X))
+    with pytest.raises(ValueError, match="update must be one of"):
+        SparseRegressor(tsb.EMSBL()).set_params(solver__update="mckay")
+
+
+def test_a_dictionary_may_be_a_trained_parameter():
+    encoder = SparseEncoder(torch.nn.Parameter(2 * torch.eye(2)), tsb.OMP(1))
+    assert np.allclose(encoder.inverse_transform(encoder.fit_transform([[3.0, 1.0]])), [[3, 0]])

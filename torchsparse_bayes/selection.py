@@ -192,15 +192,24 @@ class _Family:
         counted = (
             self.shape > 0 if not steps and self.shape is not None and self.shape.shape[-1] == zero.shape[-1] else 1
         )
-        low, high = (torch.full_like(self.first.measure, end, dtype=self.y.real.dtype) for end in (-40.0, 40.0))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            for _ in range(26):
-                middle = (low + high) / 2
-                empty = (self.solve(middle.exp(), x0=zero, **steps).x * counted == 0).all(-1)
-                low, high = torch.where(empty, low, middle), torch.where(empty, middle, high)
-        if (high == 40).any():
-            raise ValueError(f"No lam makes x zero in this {type(self.solver).__name__}, so pass lams=.")
+
+        def is_empty(log_lam: Tensor) -> Tensor:
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                return (self.solve(log_lam.exp(), x0=zero, **steps).x * counted == 0).all(-1)
+
+        # The bracket of log lam slides to the data's units, as far as the dtype holds lam, and its square.
+        high = torch.full_like(self.first.measure, 40.0, dtype=self.y.real.dtype)
+        least, most = (-320, 320) if high.dtype == torch.float64 else (-80, 40)
+        while (short := ~is_empty(high)).any():
+            if (short & (high >= most)).any():
+                raise ValueError(f"No lam makes x zero in this {type(self.solver).__name__}, so pass lams=.")
+            high = high + 40 * short
+        while (beyond := is_empty(high - 80) & (high - 80 > least)).any():
+            high = high - 40 * beyond
+        low = high - 80
+        for _ in range(26):
+            empty = is_empty(middle := (low + high) / 2)
+            low, high = torch.where(empty, low, middle), torch.where(empty, middle, high)
         return high.exp()
 
     def walk(self, lams: Tensor, bar: Any) -> Iterator[tuple[Tensor, Path]]:
@@ -253,8 +262,19 @@ def _splits(folds: Any, m: int) -> list[tuple[Tensor, Tensor]]:
         require(count <= m, "folds", folds, f"at most the {m} rows")
         folds = [(np.delete(np.arange(m), test), test) for test in np.array_split(np.arange(m), count)]
     elif hasattr(folds, "split"):
-        folds = folds.split(np.zeros((m, 1)))
-    splits = [tuple(torch.arange(m)[as_tensor(rows, "folds")] for rows in pair) for pair in folds]
+        try:
+            folds = list(folds.split(np.zeros((m, 1))))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"folds could not split {m} rows by their number alone ({error}). If it needs labels or groups, pass "
+                "folds=splitter.split(A, labels, groups)."
+            ) from error
+    try:
+        splits = [tuple(torch.arange(m)[as_tensor(rows, "folds")] for rows in pair) for pair in folds]
+    except IndexError as error:
+        raise ValueError(f"folds must hold indices below the {m} rows, or masks of them ({error}).") from error
+    except TypeError:
+        splits = []
     if not splits or not all(len(pair) == 2 and len(pair[0]) and len(pair[1]) for pair in splits):
         raise ValueError("folds must be a number, a splitter, or pairs of training and test rows, none empty.")
     return [(train, test) for train, test in splits]

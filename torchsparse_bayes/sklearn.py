@@ -24,6 +24,12 @@ __all__ = ["SparseEncoder", "SparseRegressor"]
 _PREFIX = "solver__"
 
 
+def _choices(solver: Any) -> dict[str, str]:
+    """The arguments that name a variant, such as ``start``. Only the constructor knows how to check and keep them."""
+    given = solver.config() if isinstance(solver, Solver) and type(solver).__module__.startswith(__package__) else {}
+    return {name: value for name, value in given.items() if isinstance(value, str) and name not in OPTIONS}
+
+
 class _WithSolver(BaseEstimator):
     """Shows the solver's settings, and its prior's or penalty's, as parameters ``solver__<name>``."""
 
@@ -43,8 +49,11 @@ class _WithSolver(BaseEstimator):
         return found
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        inner = self._settings(self._solver()) if deep else {}
-        return super().get_params(deep=False) | {_PREFIX + name: getattr(part, name) for name, part in inner.items()}
+        if not deep:
+            return super().get_params(deep=False)
+        solver = self._solver()
+        inner = {name: getattr(part, name) for name, part in self._settings(solver).items()} | _choices(solver)
+        return super().get_params(deep=False) | {_PREFIX + name: value for name, value in inner.items()}
 
     def set_params(self, **params: Any) -> Self:
         inner = {key.removeprefix(_PREFIX): params.pop(key) for key in list(params) if key.startswith(_PREFIX)}
@@ -52,6 +61,9 @@ class _WithSolver(BaseEstimator):
         solver = copy.deepcopy(self._solver()) if inner else self.solver  # the caller's solver stays as it is
         # Whole parts go first, so that the values that follow are theirs.
         for key, value in sorted(inner.items(), key=lambda item: not isinstance(item[1], torch.nn.Module)):
+            if key in (choices := _choices(solver)):
+                solver = solver if value == choices[key] else type(solver)(**solver.config() | {key: value})
+                continue
             *route, name = key.split("__")
             owner = solver.get_submodule(".".join(route)) if route else self._settings(solver).get(name)
             if owner is None or not hasattr(owner, name):
@@ -144,10 +156,13 @@ class SparseEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _WithSolv
     def _n_features_out(self) -> int:
         return np.shape(self.dictionary)[0]
 
+    def _atoms(self, dtype: Any) -> Any:
+        atoms = self.dictionary.detach() if isinstance(self.dictionary, torch.Tensor) else self.dictionary
+        return check_array(atoms, accept_sparse=True, dtype=dtype, input_name="dictionary")
+
     def _checked(self, X: Any, reset: bool) -> tuple[np.ndarray, Any]:
         X = validate_data(self, X, dtype=[np.float64, np.float32], reset=reset)
-        atoms = self.dictionary.detach() if isinstance(self.dictionary, torch.Tensor) else self.dictionary
-        atoms = check_array(atoms, accept_sparse=True, dtype=X.dtype, input_name="dictionary")
+        atoms = self._atoms(X.dtype)
         if atoms.shape[1] != X.shape[1]:
             raise ValueError(
                 f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {atoms.shape[1]} features as "
@@ -167,4 +182,4 @@ class SparseEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _WithSolv
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Return the signals that these codes stand for."""
-        return check_array(X) @ check_array(self.dictionary, accept_sparse=True)
+        return check_array(X) @ self._atoms("numeric")

@@ -213,3 +213,12 @@ def test_an_intercept_is_as_uncertain_as_its_total_weight_says():
     y, weights = np.random.default_rng(0).standard_normal(30), np.full(30, 0.01)
     fit = tsb.FastSBL(fit_intercept=True, noise_std=0.1).solve(y, np.zeros((30, 1)), sample_weight=weights)
     assert float(fit.predict(np.zeros((1, 1)))[1]) == pytest.approx(0.1 * (1 + 1 / 0.3) ** 0.5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, lambda A: torch.tensor(A).to_sparse(1)])
+@pytest.mark.parametrize("solver", [tsb.Lasso(0.0, fit_intercept=True), tsb.OMP(4, fit_intercept=True)])
+def test_constant_columns_of_a_long_table_get_nothing(form, solver):
+    t, noise = np.random.default_rng(0).standard_normal((2, 10_000))
+    fit = solver.solve(3 + 2 * t + noise, form(np.c_[t, np.ones((10_000, 3)) * [0.1, 1 / 3, 2019.7]]))
+    assert not fit.x[1:].any()
+    assert np.allclose([fit.x[0], fit.intercept], np.polyfit(t, 3 + 2 * t + noise, 1))

@@ -98,11 +98,16 @@ def reshape_rows(
 
 
 def _mean(values: Tensor, weights: Tensor | None, dim: int = -1) -> Tensor:
-    """In double precision, where a large offset leaves the deviations whole."""
-    if weights is None:
-        return widened(values).mean(dim, keepdim=True)
-    weights = widened(weights if dim == -1 else weights.unsqueeze(-1))
-    return (widened(values) * weights).sum(dim, keepdim=True) / weights.sum(dim, keepdim=True)
+    """In double precision, where a large offset leaves the deviations whole. Double values need a second pass."""
+
+    def average(values: Tensor) -> Tensor:
+        if weights is None:
+            return values.mean(dim, keepdim=True)
+        shares = widened(weights if dim == -1 else weights.unsqueeze(-1))
+        return (values * shares).sum(dim, keepdim=True) / shares.sum(dim, keepdim=True)
+
+    first = average(wide := widened(values))
+    return first if wide.dtype != values.dtype else first + average(wide - first).detach()
 
 
 def _less(values: Tensor, mean: Tensor, dim: int) -> Tensor:

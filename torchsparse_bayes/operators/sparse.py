@@ -109,6 +109,8 @@ class Sparse(Operator):
         if not (readable(full) and full.any()):
             return view(values=values, left=left, means=means.to(dtype)), means
         shifted = widened(self.values) - (means * full)[self._owners()]
+        rounding = view(values=shifted * left[self.rows]).column_means(left) * full  # that the first sum left
+        shifted, means = shifted - rounding[self._owners()], means + rounding
         shifted = shifted - shifted.detach() * (shifted.abs() <= 2 * eps(values) * self.values.abs())
         values = (shifted * left[self.rows]).to(dtype)
         return view(values=values, left=left, means=(means * ~full).to(dtype)), means
@@ -132,6 +134,8 @@ def _adapt(value: Any, copy: bool) -> Sparse | None:
     if len(value.shape) != 2 or 0 in value.shape:
         as_matrix(torch.empty(value.shape, device="meta"), "A")
         raise ValueError(f"A sparse A must be one matrix [M, N], got shape {list(value.shape)}; solve each by itself.")
+    if is_torch and value.dense_dim():  # whole rows are stored
+        value = value.to_dense().to_sparse_coo()
     if is_torch and (value.requires_grad or value.layout != torch.sparse_csc):  # only COO's values carry a gradient
         entries = value.to_sparse_coo().t().coalesce()
         (columns, rows), values = entries.indices(), entries.values()
