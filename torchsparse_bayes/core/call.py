@@ -93,8 +93,9 @@ def call(
         max_iter, tol = (plan.n_layers, 0.0) if plan else type(solver).limits(solver, y, A)
         problem = Problem(
             y, inputs.working_operator(solver, A), x0, safe_norm(y), whole, tol, max_iter, plan, generator, validate,
-            solver.backend, history, iterates, progress, labels=labels, **rows.weighting(whole),
+            solver.backend, history, iterates, progress, labels=labels,
         )  # fmt: skip
+        problem = rows.with_weights(problem)
         solver.check(problem)
         if layers is not None:
             run, implicit = run_stages(solver, problem.replace(layers=layers(problem))), False

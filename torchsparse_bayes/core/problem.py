@@ -39,8 +39,6 @@ class Problem:
         layers: A net's layers.
         cache: Room for what the steps of one call share. Put nothing there that differs by problem.
         labels: The names of A's columns, if it was a table.
-        weights: ``[..., M]``, the ``sample_weight`` that scaled the rows, for a solver that reads it.
-        frequencies: Whether whole ``weights`` stand for that many rows.
     """
 
     y: Tensor
@@ -61,8 +59,6 @@ class Problem:
     layers: Sequence[Layer] | None = None
     cache: dict[str, Any] = dataclasses.field(default_factory=dict)
     labels: tuple[Any, ...] | None = None
-    weights: Tensor | None = None
-    frequencies: bool = False
 
     @property
     def plain(self) -> bool:
@@ -92,9 +88,22 @@ class Problem:
 
     def select_rows(self, rows: Tensor) -> Self:
         """Return the problems where the mask ``rows`` is true, as a flat batch."""
-        x0, weights = (None if value is None else value[rows] for value in (self.x0, self.weights))
-        y = self.y[rows]
-        return self.replace(y=y, A=select_maps(self.A, rows), x0=x0, weights=weights, batch=(len(y),))
+        x0 = None if self.x0 is None else self.x0[rows]
+        y, more = self.y[rows], changed_weights(self, operator.itemgetter(rows))
+        return self.replace(y=y, A=select_maps(self.A, rows), x0=x0, batch=(len(y),), **more)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedProblem(Problem):
+    """A problem whose rows were scaled by ``sample_weight``, for a solver that counts its rows from that."""
+
+    weights: Tensor  # [..., M], with the whole batch shape
+    frequencies: bool  # whether whole weights stand for that many rows
+
+
+def changed_weights(problem: Problem, change: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+    """What to ``replace`` so that any weights follow a change of y's layout."""
+    return {"weights": change(problem.weights)} if isinstance(problem, WeightedProblem) else {}
 
 
 @dataclass(frozen=True)

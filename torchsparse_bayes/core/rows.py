@@ -16,6 +16,7 @@ from ..operators.sparse import Sparse
 from ..operators.views import cached, dtype_and_device, is_lasting, view_of
 from .algorithm import Algorithm, Options
 from .inputs import working_operator
+from .problem import Problem, WeightedProblem
 
 _FEW_ENTRIES = 2**20  # of a matrix with repeated rows; beyond, a solver that reads the weights is given those
 
@@ -47,11 +48,12 @@ class Rows(NamedTuple):
     means: Tensor | None = None  # of the columns, [..., N]
     weights: Tensor | None = None  # [..., M], for a solver that reads them
 
-    def weighting(self, batch: tuple[int, ...]) -> dict[str, Any]:
-        """The problem's fields for the weights. Those that get a gradient cannot count rows."""
+    def with_weights(self, problem: Problem) -> Problem:
+        """Hand any weights on. Those that get a gradient cannot count rows."""
         if self.weights is None:
-            return {}
-        return {"weights": self.weights.detach().expand(*batch, -1), "frequencies": not self.weights.requires_grad}
+            return problem
+        weights = self.weights.expand(*problem.batch, -1)
+        return WeightedProblem(**vars(problem), weights=weights, frequencies=not self.weights.requires_grad)
 
     def intercept(self, x: Tensor) -> Tensor:
         if self.level is None or self.means is None:

@@ -17,7 +17,7 @@ from . import inputs
 from .algorithm import Algorithm
 from .kernels import choose
 from .loop import divisible, iterate
-from .problem import Problem, State
+from .problem import Problem, State, changed_weights
 from .stage import Run, Stage
 from .subset import Subset
 
@@ -114,7 +114,7 @@ def _run_on_host(solver: Algorithm, problem: Problem, stage: Stage, steps: list[
 
     y, device = problem.y.cpu(), problem.y.device
     there = problem.replace(y=y, A=view_of(parts(problem.A), y.dtype, y.device), x0=host(problem.x0), cache={})
-    there = there.replace(weights=host(problem.weights))
+    there = there.replace(**changed_weights(problem, host))
     values = {name: host(value) for name, value in (stage.values or {}).items()}
     stage = dataclasses.replace(stage, x0=host(stage.x0), rows=host(stage.rows), values=values)
     run = _run_stage(parts(solver), there, stage, steps)

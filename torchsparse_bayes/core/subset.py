@@ -9,7 +9,7 @@ from torch import Tensor
 from ..base.part import mapped, selected
 from ..operators.base import around, dense
 from .algorithm import Algorithm
-from .problem import Problem, State
+from .problem import Problem, State, changed_weights
 
 S = TypeVar("S", bound=Algorithm)
 
@@ -38,9 +38,9 @@ class Subset(Generic[S]):
         self._back = (groups, order.argsort() - starts[groups])
         self.solver = mapped(self.solver, lambda kind, value: value[self._into] if kind.batch_dims(value) else value)
         A = around(matrix.flatten(0, -3)[used].unsqueeze(1))
-        given = (problem.y, problem.x0, problem.weights)
-        y, x0, weights = (None if value is None else value[rows][self._into] for value in given)
-        self.problem = problem.replace(y=y, A=A, x0=x0, weights=weights, batch=tuple(self._into.shape))
+        y, x0 = (None if value is None else value[rows][self._into] for value in (problem.y, problem.x0))
+        more = changed_weights(problem, lambda weights: weights[rows][self._into])
+        self.problem = problem.replace(y=y, A=A, x0=x0, batch=tuple(self._into.shape), **more)
 
     def take(self, state: State) -> Any:
         """Lay a state of the whole batch out like the subset."""

@@ -11,6 +11,7 @@ from ..base.linalg import identity
 from ..base.random import scrambled
 from ..base.tensors import abs2, eps, nonzero, widened
 from ..core import Problem
+from ..core.problem import WeightedProblem
 from ..operators import Operator
 from ..operators.base import dense, holds_matrix
 from ..operators.views import cached
@@ -28,9 +29,9 @@ class _Lack(NamedTuple):
 
 def _counts(problem: Problem) -> Tensor | None:
     """``[..., M]``, how many rows each stands for: its weight if all are whole, and else one unless that is zero."""
-    if problem.weights is None:
+    if not isinstance(problem, WeightedProblem):
         return None
-    weights = widened(problem.weights)
+    weights = widened(problem.weights.detach())
     whole = (weights == weights.round()).all(-1, keepdim=True) & problem.frequencies
     return torch.where(whole, weights, (weights > 0).to(weights.dtype))
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...base.tensors import nonzero, rho_of
 from ...core import Problem, Solver, Stage
+from ...core.problem import WeightedProblem
 from ...operators.derived import unit_columns
 from ...priors import BesselK, Prior
 from ..classical.lasso import Lasso
@@ -90,7 +91,7 @@ def confirms(problem: Problem, noise_std: Tensor | None, name: str, gain: Tensor
 
 def noise_share(problem: Problem, noise_std: Tensor | None, state: Sweep) -> Tensor:
     """The part of y's energy that a fit calls noise."""
-    rows = problem.y.shape[-1] if problem.weights is None else noise_degrees(problem, noise_std)
+    rows = noise_degrees(problem, noise_std) if isinstance(problem, WeightedProblem) else problem.y.shape[-1]
     return (rows * (noise_estimate(problem, state, noise_std) / problem.y_norm).square()).squeeze(-1)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...base.checks import readable
 from ...base.tensors import abs2, energy, eps, like, nonzero, rho_of, safe_sqrt, widened
 from ...core import Problem, State
+from ...core.problem import WeightedProblem
 from ...operators import Dense
 from ...operators.base import around, dense
 from ...operators.views import cached, is_lasting
@@ -74,7 +75,7 @@ class Model:
         concentration = torch.as_tensor(prior.concentration).to(scale.dtype)
         y = y / scale.unsqueeze(-1)
         empty = (counted > 1) * int(intercept) + (n_empty(problem, A, y, intercept) if noise is None else m - counted)
-        weight = m if problem.weights is None else widened(problem.weights).sum(-1, keepdim=True)
+        weight = widened(problem.weights).sum(-1, keepdim=True) if isinstance(problem, WeightedProblem) else m
         return Model(
             A, norms, centre, y, scale, level, noise, concentration, rate, shared, problem.y.dtype, empty, rows, weight
         )
