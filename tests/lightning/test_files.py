@@ -25,6 +25,9 @@ VALUES = [[1.5, -2.0, 0.0], [4.0, 0.0, 6e-3]]
         b"# comment\n  1.5  -2 0\n  4.0   0 0.006",
         b"1,5 -2,0 0,0\n4,0 0,0 0,006",
         b",0,1,2\n0,1.5,-2,0\n1,4,0,0.006\n",
+        b",a,b,c\n7,1.5,-2,0\n3,4,0,0.006\n",
+        b"%%MatrixMarket matrix coordinate real general\n2 3 4\n1 1 1.5\n1 2 -2\n2 1 4\n2 3 6e-3\n",
+        b"%%MatrixMarket matrix array real general\n2 3\n1.5\n4\n-2\n0\n0\n6e-3\n",
         b"0,1,2\n1.5,-2,0\n4,0,0.006\n",
         "gr\u00f6\u00dfe\tb\tc\n1.5\t\u22122\t0\n4\t0\t0.006".encode("utf-16"),
         "name|\u00e4|b|c\nfirst|1.5|-2|0\nsecond|4|0|0.006".encode("cp1252"),
@@ -46,6 +49,7 @@ def test_text_tables(content, tmp_path):
         ("#DIV/0!,2,3\n4,5,6\n7,8,9", "'#DIV/0!' in line 1"),
         ("0,1,2\n3,4,5", "may be a header"),
         ("", "no numbers"),
+        ("%%MatrixMarket matrix coordinate real general\n2 3 4\n1 1 1.5\n", "cut short"),
     ],
 )
 def test_a_doubtful_table_is_refused(content, cause, tmp_path):
@@ -70,6 +74,9 @@ def test_matlab_torch_and_sparse_files(tmp_path):
         assert (
             distance(ArrayData(*(tmp_path / name for name in names)).test_set[0], ArrayData(x, A).test_set[0]) < 1e-12
         )
+    scipy.io.savemat(tmp_path / "struct.mat", {"problem": {"A": A}})
+    with pytest.raises(ValueError, match="holds a struct"):
+        read_array(tmp_path / "struct.mat", "A")
     torch.save(torch.nn.Linear(2, 2), tmp_path / "module.pt")
     with pytest.raises(ValueError, match="holds Python objects"):
         read_array(tmp_path / "module.pt", "A")

@@ -1,5 +1,6 @@
 """Reading the user's arrays from files."""
 
+import io
 import os
 import pickle
 import zipfile
@@ -38,7 +39,7 @@ def read_array(value: Any, name: str) -> Tensor:
 
 
 def read_matrix(value: Any, name: str) -> Any:
-    """Read a ``.npy``, ``.npz``, ``.mat``, ``.pt``, safetensors or text file; return anything else as it is.
+    """Read a ``.npy``, ``.npz``, ``.mat``, ``.mtx``, ``.pt``, safetensors or text file; return anything else as is.
 
     Of several arrays in a file it takes the one called ``name``, or the one that ``"file:key"`` names. A sparse matrix
     stays sparse. No object but an array is ever built from a file.
@@ -81,7 +82,12 @@ def _read(path: Path, pick: Callable[..., Any]) -> Any:
         raise LookupError("is in MATLAB's format 7.3; save it with the option '-v7'")
     if head.startswith(b"MATLAB") or (path.suffix == ".mat" and b"\0" in head):
         found = {key: value for key, value in scipy.io.loadmat(path).items() if not key.startswith("__")}
-        return pick(found, found.get)
+        array = pick(found, found.get)
+        if array.dtype.kind in "OV":
+            raise LookupError("holds a struct or a cell array; save the matrix as a variable of its own")
+        return array
+    if head.lower().startswith(b"%%matrixmarket"):
+        return scipy.io.mmread(io.BytesIO(path.read_bytes()))
     if head[8:9] == b"{":
         with safe_open(path, "pt") as content:
             return pick(content.keys(), content.get_tensor).clone()

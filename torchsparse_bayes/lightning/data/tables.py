@@ -100,9 +100,14 @@ def _without_heading(rows: list[Row]) -> list[Row]:
         header, first = top, first + 1
     rows = rows[first:]
     labelled = header is not None and (header[0] in ("", "Unnamed: 0") or len(header) == len(rows[0][1]) - 1 > 1)
-    counts_rows = any([row[0] for _, row in rows] == [str(k + start) for k in range(len(rows))] for start in (0, 1))
-    if (labelled and counts_rows) or (
-        width > 1 and all(re.match(r"[^\W\d]", row[0]) and _number(row[0]) is None for _, row in rows)
+    firsts = [row[0] for _, row in rows]
+    counts_rows = any(firsts == [str(k + start) for k in range(len(rows))] for start in (0, 1))
+    # Under a blank name, they may also be the index of a table that was filtered or shuffled.
+    is_index = labelled and len(header or ()) == width and all(map(str.isdigit, set(firsts)))
+    if (
+        (labelled and counts_rows)
+        or (is_index and len(set(firsts)) == len(rows))
+        or (width > 1 and all(re.match(r"[^\W\d]", row[0]) and _number(row[0]) is None for _, row in rows))
     ):
         return [(line, row[1:]) for line, row in rows]
     return rows
