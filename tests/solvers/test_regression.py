@@ -337,3 +337,10 @@ def test_ccm_finds_three_sources_of_which_two_are_close(noise):
     A, x = (1j * math.pi * torch.arange(8)[:, None] * angles.sin()).exp(), torch.zeros(181, dtype=torch.complex128)
     x[[70, 88, 130]] = 1
     assert (errors(tsb.CCM(noise_std=noise)(A @ x + 0.02 * normal(10, 8, dtype=x.dtype), A), x) < 0.1).sum() >= 9
+
+
+def test_the_intercept_of_a_smooth_kernel_goes_with_its_coefficients():
+    t = torch.linspace(-10, 10, 150, dtype=torch.float64)
+    A, curve = (-(t - t[:, None]).square() / 32).exp(), 5 + (t / math.pi).sinc()
+    fit = tsb.FastSBL(fit_intercept=True).solve(curve, A)
+    assert (A @ fit.x + fit.intercept - curve).abs().max() < 1e-4
