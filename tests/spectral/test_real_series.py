@@ -135,11 +135,12 @@ def test_exposures_minutes_apart_over_years_need_no_band():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("stamp", ["first day", "last day", "rounded years"])
+@pytest.mark.parametrize("stamp", ["first day", "last day", "first weekday", "rounded years"])
 def test_months_are_regular(stamp):
     d, months = Draw(0), np.delete(np.arange(240), np.r_[7, 100:130])
     starts = (np.datetime64("1990-01") + months).astype("datetime64[D]")
-    t = {"first day": starts, "last day": starts - 1, "rounded years": np.round(1990 + months / 12, 2)}[stamp]
+    dates = {"first day": starts, "last day": starts - 1, "first weekday": np.busday_offset(starts, 0, "forward")}
+    t = dates.get(stamp, np.round(1990 + months / 12, 2))
     y = sum(d.wave(months / 12, h) for h in range(1, 6)) + 0.2 * d.white(len(t))
     assert only(estimate(t, y, unit="years"), np.arange(1, 6), 0.01)
 

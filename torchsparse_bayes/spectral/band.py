@@ -14,7 +14,7 @@ OVERSAMPLING = 5
 _MAX_GRID = 2**22
 _APART = 0.5  # the least distance between lines, in cycles per span
 _REACH, _REACH_PER_SAMPLE = 52_000, 200  # how far uneven times are searched by default, in cycles per span
-_WOBBLE = 0.08  # the share of a step by which a calendar, or rounding, may move regular times
+_WOBBLE = 0.12  # the share of a step by which a calendar, or rounding, may move regular times
 
 
 class Limits(NamedTuple):
