@@ -17,7 +17,6 @@ MOST_LINES = 100
 _DEBT = 8.0  # the summed odds of doubtful lines at which the search gives up
 _PATIENCE = 5  # lines in a row that may merge into others
 _ROUGH, _FINE = 0.05, 1e-6  # falls in the misfit that end a refinement: while searching, and at the end
-_SAME = 0.2  # the misfit within which a second start has found the first one's lines again
 _AS_WELL = 12.0  # the misfit within which an alias fits as well as a line
 _REPEATS = 2  # cycles that a line needs, in red noise, to bring its multiples
 _RECONSIDERED = 8  # the strongest lines, which are compared with their aliases
@@ -82,8 +81,6 @@ class Search:
             return
         trial = self._pruned(self._merged(Fit(lines.plus(starts), self.fit.noise), steps=3), settled=False)
         if not afresh and len(trial.lines) <= len(lines) and trial.misfit > self.fit.misfit - 1:
-            return
-        if len(trial.lines) == len(self.fit.lines) and abs(trial.misfit - self.fit.misfit) < _SAME:
             return
         grown = self._grown(trial, 0.0 if afresh else self.judge.debt(0.0, trial, self.fit))
         if grown is not None and self.judge.odds(grown := self._pruned(grown), self.fit) < 0:
