@@ -76,6 +76,23 @@ def test_a_net_compiles_whole_and_exports_for_any_batch(case, thorough):
     assert distance(torch.export.export(layer, (y[:3],), dynamic_shapes=BATCH).module()(y), layer(y)) < 1e-4
 
 
+@each(unrolls=True, random=False)
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
+def test_a_traced_net_answers_for_new_data(case):
+    y, A, _ = sparse((4,))
+    layer = case.build(1.0).unroll(2).bind(A).eval()
+    assert distance(torch.jit.trace(layer, y[:2], check_trace=False)(2 * y[2:]), layer(2 * y[2:])) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
+@pytest.mark.parametrize("solver", [tsb.Lasso(0.1, max_iter=300), tsb.OMP(5)])
+def test_a_trace_does_not_keep_a_kernels_answer_as_a_constant(solver):
+    y, A, _ = sparse((4,))
+    with pytest.warns(UserWarning, match="A trace cannot stop"):
+        traced = torch.jit.trace(solver.bind(A), y[:2], check_trace=False)
+    assert distance(traced(y[2:]), solver(y[2:], A)) < 1e-6
+
+
 def test_a_fixed_solver_runs_between_compiled_graphs():
     y, A, _ = sparse()
     layer = torch.nn.Sequential(tsb.Lasso(0.1).bind(A), torch.nn.Tanh())

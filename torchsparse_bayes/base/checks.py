@@ -22,8 +22,8 @@ _RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
 
 
 def tracing() -> bool:
-    """Whether torch.compile, torch.export or a torch.func transform is running, so values cannot be read."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    """Whether torch.compile, export, jit.trace or a torch.func transform is running, so values cannot be read."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
 
 
 def readable(x: Any) -> bool:

@@ -21,7 +21,7 @@ from .probing import probe
 from .problem import Problem
 from .quick import solve_quickly
 from .rows import Linear, Rows, read_weights, reshape_rows
-from .solution import Extras, Lazy, Solution, Status, warn_if_short
+from .solution import Extras, Lazy, Solution, Status, warn, warn_if_short
 from .stage import Run
 from .staging import run_in_chunks, run_stages
 
@@ -97,6 +97,12 @@ def call(
         )  # fmt: skip
         problem = rows.with_weights(problem)
         solver.check(problem)
+        if torch.jit.is_tracing() and not (problem.plain or solver.is_direct):
+            warn(
+                f"A trace cannot stop or restart by its data, so {type(solver).__name__} takes all {max_iter} steps "
+                "from its first start. Trace solver.unroll(n_layers), or set tol=0 and max_iter.",
+                UserWarning,
+            )
         if layers is not None:
             run, implicit = run_stages(solver, problem.replace(layers=layers(problem))), False
         else:

@@ -96,7 +96,9 @@ def choose(solver: Algorithm, problem: Problem) -> Kernel | None:
                 return entry.run if is_net or not (problem.history or problem.iterates) else None
     if problem.backend == "triton" or (problem.backend == "compiled" and not is_net):
         reason = (
-            reason or elsewhere or ("it has no kernel" if plain else "kernels cannot run under compile, export or vmap")
+            reason
+            or elsewhere
+            or ("it has no kernel" if plain else "kernels cannot run under compile, export, trace or vmap")
         )
         raise ValueError(
             f"{type(solver).__name__} cannot use backend={problem.backend!r}: {reason}. Use 'auto' or 'torch'."

@@ -78,8 +78,8 @@ class OMP(Linear, Solver):
             status=run.status.masked_fill(far[..., 0] & (run.status == Status.CONVERGED), Status.TARGET_MISSED)
         )
 
-    def _outside(self, problem: Problem, x: Tensor) -> Tensor | bool:
-        return self.radius is None or norm(problem.residual(x)) > self.radius
+    def _while_outside(self, going: Tensor, problem: Problem, x: Tensor) -> Tensor:
+        return going if self.radius is None else going & (norm(problem.residual(x)) > self.radius)
 
     def start(self, problem: Problem) -> Pursuit:
         x = problem.y.new_zeros(*problem.batch, problem.A.shape[-1])
@@ -108,7 +108,7 @@ class OMP(Linear, Solver):
         direction = torch.zeros_like(state.x).scatter_add(-1, index, mix)
         length = energy(A(direction))
         adds = slot.any(-1, keepdim=True) & (score > problem.reachable_tol) & (length > 10 * eps(g) * energy(column))
-        adds = adds & self._outside(problem, state.x)
+        adds = self._while_outside(adds, problem, state.x)
         scale = adds * torch.where(adds, length, 1).rsqrt()
         factor = factor + (mix * scale).unsqueeze(-1) * slot.unsqueeze(-2)
         # Refitting from the true gradient also corrects the rounding of earlier steps.
@@ -120,7 +120,7 @@ class OMP(Linear, Solver):
         )
 
     def measure(self, problem: Problem, state: Pursuit, previous: Any) -> Tensor:
-        going = (state.count < state.index.shape[-1]) & self._outside(problem, state.x)
+        going = self._while_outside(state.count < state.index.shape[-1], problem, state.x)
         return self._best(problem, *self._ready(problem, state)[:2])[0] * going
 
     def objective(self, problem: Problem, state: Pursuit) -> Tensor:

@@ -83,7 +83,7 @@ class Screening(Thresholding):
         narrowing = count < total and layer.index < self.narrowing_steps(total)
         if narrowing:
             count = math.ceil(2 * total / (1 + math.exp(_RATE * layer.index)))
-        kept = torch.zeros_like(sizes, dtype=torch.bool).scatter(-1, sizes.topk(count, sorted=False).indices, True)
+        kept = torch.zeros_like(sizes, dtype=torch.bool).scatter(-1, sizes.topk(count, sorted=False).indices, 1)
         x = xi * spread(kept.to(sizes.dtype) / (1 + self.ridge * layer.get("ridge")))
         return Screened(x, xi, spread(kept), narrowing)
 

@@ -104,7 +104,7 @@ class Model:
     @property
     def least_noise(self) -> float:
         """The floor of a learned variance, about 98 dB below y."""
-        return eps(self.y) ** 0.625 / max(self.rows - (self.level is not None), 1)
+        return eps(self.y) ** 0.625 / max(self.rows - int(self.level is not None), 1)
 
     def first_noise(self, part: float) -> Tensor:
         """The known variance, or else the one that would account for this ``part`` of y's energy."""
