@@ -344,3 +344,11 @@ def test_the_intercept_of_a_smooth_kernel_goes_with_its_coefficients():
     A, curve = (-(t - t[:, None]).square() / 32).exp(), 5 + (t / math.pi).sinc()
     fit = tsb.FastSBL(fit_intercept=True).solve(curve, A)
     assert (A @ fit.x + fit.intercept - curve).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_smooth_kernel_with_a_given_noise_follows_the_curve(intercept):
+    t = torch.linspace(-10, 10, 150, dtype=torch.float64)
+    A, curve = (-(t - t[:, None]).square() / 32).exp(), (t / math.pi).sinc()
+    fit = tsb.FastSBL(noise_std=0.003, fit_intercept=intercept).solve(curve + 0.003 * normal(10, 150), A)
+    assert (fit.x @ A.T + fit.intercept[:, None] - curve).std(-1).max() < 0.01

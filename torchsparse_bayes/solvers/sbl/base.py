@@ -51,7 +51,7 @@ class SparseBayes(Solver):
     def signal_dims(self) -> int:  # type: ignore[override]
         return 1 + self.shared_support
 
-    def _has_default_prior(self) -> bool:
+    def has_default_prior(self) -> bool:
         """Whether no prior was passed, and none has been set or changed since."""
         if not (self._chose_prior and "_implied" in self.prior.__dict__):
             return False
@@ -60,14 +60,14 @@ class SparseBayes(Solver):
 
     def config(self) -> dict[str, Any]:
         given = super().config()
-        implied = "prior" in given and self._has_default_prior() and not self.prior.state_dict()
+        implied = "prior" in given and self.has_default_prior() and not self.prior.state_dict()
         return given | {"prior": None} if implied else given
 
     def stages(self, problem: Problem) -> Stages:
         own_step = getattr(definer(type(self), "step"), "is_trusted", False) if not problem.plain else False
         told = self.noise_std is not None or problem.x0 is not None
         searches = (
-            own_step and not told and holds_matrix(problem.A) and readable(problem.y) and self._has_default_prior()
+            own_step and not told and holds_matrix(problem.A) and readable(problem.y) and self.has_default_prior()
         )
         return self._reviewed(problem) if searches else self.first_fit(problem)
 

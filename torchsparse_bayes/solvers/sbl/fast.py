@@ -3,23 +3,26 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...base.checks import readable
-from ...base.tensors import abs2, like, nonzero, rho_of
-from ...core import Knob, Layer, Plan, Problem, Run, Stage, Status, Subset
+from ...base.tensors import abs2, along, energy, like, nonzero, rho_of, widened
+from ...core import Knob, Layer, Plan, Problem, Run, Stage, Stages, Status, Subset
 from ...core.problem import hoisted
 from ...priors.scale import best_ratio, cutoff
 from . import slots
 from .base import SparseBayes
 from .model import Fit, Model
+from .prediction import posterior_mean
 from .review import DOUBT_ABOVE
 
 DELETIONS = 3  # after which a column stays out, so that the moves cannot cycle
 SETTLED = 0.5  # nats; while a column gains more, a learned noise waits, or it would swallow the signal
 _FIRST_START, _SECOND_START = 3e-2, 3e-4  # of a learned noise, as shares of y's energy
+_DRIFTED = 1.3  # the residual's energy over the noise's
 _SOFTNESS = 0.3  # of the training gate, in log t
 
 
@@ -132,6 +135,27 @@ class FastSBL(SparseBayes):
 
     def knobs(self, plan: Plan) -> dict[str, Knob]:
         return {"threshold": Knob("threshold", limit=20.0, shared=True)}
+
+    def stages(self, problem: Problem) -> Stages:
+        stages = super().stages(problem)
+        if problem.plain or not readable(problem.y):
+            return stages
+        searched = self.noise_std is None and problem.x0 is None and self.has_default_prior()
+        return stages if searched else self._without_drift(problem, stages)
+
+    def _without_drift(self, problem: Problem, stages: Any) -> Generator[Stage, Run, Run]:
+        """Among nearly dependent columns, rank-one updates lose the mean. Refit where it leaves more than the noise."""
+        run = yield from stages
+        model, state = self.model(problem), run.state
+        x = widened(state.x if model.snapshots else state.x.unsqueeze(-2)) / model.scale.unsqueeze(-1)
+        misfit = energy(model.y - x @ model.centred.matrix.mT).mean(-2)
+        lost = (misfit > _DRIFTED * model.degrees * state.noise).squeeze(-1)
+        if not lost.any():
+            return run
+        some = Subset(self, problem, lost)
+        fit = some.take(Fit(state.x, state.variances, state.noise))
+        x = some.spread(posterior_mean(some.solver.model(some.problem), fit))
+        return run.replace(state=state.replace(x=torch.where(along(lost, x), x, state.x)))
 
     def first_fit(self, problem: Problem) -> Generator[Stage, Run, Run]:
         """Where a learned noise ends high it may hide columns, so start again from less and keep the better fit."""

@@ -73,6 +73,14 @@ def covariance(model: Model, fit: Fit) -> Tensor:
     return (root @ root.mH)[..., :size, :size].to(model.dtype)
 
 
+def posterior_mean(model: Model, fit: Fit) -> Tensor:
+    """x at these variances, accurate however nearly the support's columns depend on one another."""
+    index = _support(fit)
+    mean = _posterior_of(model, fit, index, identity(index.shape[-1], model.y))[0]
+    whole = mean.new_zeros(*mean.shape[:-1], fit.variances.shape[-1])
+    return model.answer(whole.scatter(-1, index.unsqueeze(-2).expand_as(mean), mean))
+
+
 def _largest(fit: Fit) -> int:
     counts = (fit.variances > 0).sum(-1)
     return int(counts.max()) if readable(counts) and counts.numel() else fit.variances.shape[-1]
