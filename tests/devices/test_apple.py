@@ -204,3 +204,12 @@ def test_a_short_training_run(tmp_path, monkeypatch, hurry):
     assert mode.uploads > 0
     (path,) = tmp_path.rglob("net.safetensors")
     assert any(parameter.any() for parameter in tsb.load(path).parameters())
+
+
+def test_a_lasso_takes_its_exact_steps_on_the_host(mode, monkeypatch):
+    y, A, _ = small()
+    expected = tsb.Lasso(0.01)(y.double(), A.double())
+    monkeypatch.setattr(tsb.Lasso, "default_max_iter", 1)
+    solution = tsb.Lasso(0.01).solve(*there(y, A))
+    assert solution.converged.cpu().all()
+    assert distance(solution.x.cpu(), expected.float()) < 1e-4

@@ -1,5 +1,6 @@
 """The lasso."""
 
+from collections.abc import Generator
 from typing import Any, Unpack
 
 import torch
@@ -8,11 +9,12 @@ from torch import Tensor
 from ...base.checks import check_choice
 from ...base.linalg import conjugate_gradients
 from ...base.tensors import Value, energy, eps, inner, nonzero, soft
-from ...core import Layer, LinearOptions, Problem
+from ...core import Layer, LinearOptions, Problem, Run, Stage, Stages
 from ...core.implicit import Guess
+from ...core.kernels import acts_as
 from ...operators.derived import step_norm
 from ..precision import relative, residual_scales
-from . import adaptive
+from . import active_set, adaptive
 from .proximal import Accelerated, column_scales, twice_the_gap
 
 
@@ -21,9 +23,10 @@ class Lasso(Accelerated):
 
     y is ``[..., M]`` and x ``[..., N]``, real or complex; A may be matrix-free. ``lam`` is a number, ``[N]`` weights
     (zeros included), or ``[..., 1]`` for one per problem. The kernel is coordinate descent; ``tol=0`` and the unrolled
-    net are FISTA, and the torch path is FISTA with adaptive steps. The measure is the duality gap divided by the
-    objective. ``positive=True`` keeps x at zero or above, and ``fit_intercept=True`` adds an offset that is not
-    penalised. A may be sparse. Extra: ``intercept`` ``[...]``.
+    net are FISTA, and the torch path is FISTA with adaptive steps. Unless ``max_iter`` is lowered, a real problem that
+    runs out of steps goes on by an active-set method. The measure is the duality gap divided by the objective.
+    ``positive=True`` keeps x at zero or above, and ``fit_intercept=True`` adds an offset that is not penalised. A may
+    be sparse. Extra: ``intercept`` ``[...]``.
 
     >>> import torch, torchsparse_bayes as tsb
     >>> tsb.Lasso(1.0)(torch.tensor([3.0, 0.5]), torch.eye(2))
@@ -61,6 +64,16 @@ class Lasso(Accelerated):
         if problem.plain or torch.is_grad_enabled() or type(self).step is not Lasso.step:
             return super().step(problem, state, layer)
         return adaptive.step(self, self.lam, self.positive, problem, state, layer.index)
+
+    def stages(self, problem: Problem) -> Stages:
+        recorded = problem.history or problem.iterates or torch.is_grad_enabled()
+        if problem.plain or recorded or problem.max_iter < self.default_max_iter or not acts_as(self, Lasso):
+            return super().stages(problem)
+        return self._with_active_set(problem, super().stages(problem))
+
+    def _with_active_set(self, problem: Problem, stages: Any) -> Generator[Stage, Run, Run]:
+        run = yield from stages
+        return (yield from active_set.finished(self, problem, run))
 
     def measure(self, problem: Problem, state: Any, previous: Any) -> Tensor:
         """The gap to the residual, scaled to be dual feasible; or, if larger, an unpenalised column's correlation."""
