@@ -212,14 +212,37 @@ class UnrolledModule(LightningModule):
         self.log(f"{'test' if self.trainer.testing else 'val'}_{self._metric}", value, prog_bar=True, sync_dist=True)
         during_fit = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
         if during_fit and float(value) < self._best.get("figure", math.inf):
-            self._best = {
-                "figure": float(value),
-                "weights": {k: v.detach().cpu().clone() for k, v in self.named_parameters()},
-            }
+            self._best = {"figure": float(value), "weights": self._weights()}
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: value.detach().cpu().clone() for name, value in self.named_parameters()}
 
     def restore_best(self) -> None:
-        """Go back to the weights that did best on the validation set."""
-        self.load_state_dict(self._best.get("weights", {}), strict=False)
+        """Go back to the weights that did best on the validation set, unless the present ones do better there."""
+        last, best = self._weights(), self._best.get("weights", {})
+        if all(torch.equal(last[name], value) for name, value in best.items()):
+            return
+        # The last steps may have come after the last validation, and a resumed run may have other data than the best.
+        error = self._validate()
+        self.load_state_dict(best, strict=False)
+        if error < self._validate():
+            self.load_state_dict(last, strict=False)
+
+    def _validate(self) -> float:
+        """The figure on this process's validation batches, or NaN if it has none."""
+        loader: Any = None if self._trainer is None else self._trainer.val_dataloaders
+        if loader is None:
+            return math.nan
+        loader = loader[0] if isinstance(loader, list | tuple) and len(loader) == 1 else loader
+        was_training, count = self.training, sum(self.trainer.num_val_batches)
+        self.eval().on_validation_epoch_start()
+        with torch.no_grad():
+            for index, batch in enumerate(loader):
+                if index >= count:
+                    break
+                self.validation_step(self.transfer_batch_to_device(batch, self.device, 0), index)
+        self.train(was_training)
+        return float(figure(self._metric, self._sums))
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("bf16-true", "16-true"):
