@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import tifffile
 import torch
 from PIL import Image
 
@@ -114,3 +115,33 @@ def test_a_matlab_file_may_hold_its_signals_as_columns(count, tmp_path):
         y, x = ArrayData(f"{file}:X", A, y=file).test_set
         assert np.allclose(x.numpy() @ A.T, y.numpy())
         assert np.isclose(X.T, x[0].numpy()).all(1).any()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "low", "high", "colour", "remark"),
+    [
+        ("u2", 0, 4095, True, "use 12 bits"),
+        ("f4", 0, 255, False, "own range"),
+        ("f8", -0.1, 1.2, False, "own range"),
+        ("f4", 0, 1000, True, "own range"),
+        ("i2", -1000, 3095, False, "own range"),
+    ],
+)
+def test_tiffs_of_any_type_fill_the_range(tmp_path, dtype, low, high, colour, remark):
+    ramp = np.linspace(0, 1, 64).reshape(8, 8)
+    for name, grey in enumerate((ramp, ramp.T)):
+        values = low + (high - low) * (np.dstack([grey] * 3) if colour else grey)
+        values = values if "f" in dtype else values.round()
+        tifffile.imwrite(tmp_path / f"{name}.tif", values.astype(dtype), photometric="rgb" if colour else None)
+    with pytest.warns(UserWarning, match=remark):
+        assert np.allclose(torch.stack(read_folder(tmp_path, 4)), [ramp, ramp.T], atol=1e-5)
+
+
+def test_a_dark_picture_is_named_and_a_runs_plots_are_left_out(tmp_path):
+    (tmp_path / "run").mkdir()
+    for name, level in {"dark.png": 15, "light.png": 200, "run/plot.png": 255}.items():
+        Image.new("L", (8, 8), level).save(tmp_path / name)
+    for name in ("report.json", "net.safetensors"):
+        (tmp_path / "run" / name).touch()
+    with pytest.warns(UserWarning, match=r"nearly black: dark\.png\."):
+        assert len(read_folder(tmp_path, 4)) == 2

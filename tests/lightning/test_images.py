@@ -12,8 +12,9 @@ from PIL import Image
 
 import torchsparse_bayes as tsb
 from tests.problems import distance
-from torchsparse_bayes.lightning import ImageData, cli
+from torchsparse_bayes.lightning import ImageData, PatchData, UnrolledModule, cli
 from torchsparse_bayes.lightning.data.tasks import TASKS
+from torchsparse_bayes.lightning.resuming import check_fits
 
 RECIPE = cli.__file__.replace("cli.py", "recipes/images.yaml")
 
@@ -83,3 +84,32 @@ def test_the_recipe_trains_and_reports(task, folder, tmp_path, monkeypatch):
     assert min(rows["TV"], rows["PatchSBL, fixed"]) > 20
     assert (run / "reconstructions.png").exists()
     assert tsb.load(run / "net.safetensors").n_layers == 3
+
+
+@pytest.mark.parametrize("kind", [ImageData, PatchData])
+def test_resuming_notices_changed_pictures_but_not_stray_files(kind, folder, tmp_path):
+    def build():
+        return kind(folder, **{"crop" if kind is ImageData else "patch_size": 8})
+
+    torch.save({"state_dict": {}, kind.__name__: build().state_dict()}, tmp_path / "run.ckpt")
+    (folder / "notes.txt").touch()
+    check_fits(tmp_path / "run.ckpt", torch.nn.Module(), build())
+    Image.open(folder / "3.png").rotate(180).save(folder / "3.png")
+    with pytest.raises(ValueError, match=r"pictures in .* has changed"):
+        check_fits(tmp_path / "run.ckpt", torch.nn.Module(), build())
+
+
+@pytest.mark.parametrize("choice", ["--data=ImageData", "--data.task=cs"])
+def test_whole_pictures_bring_their_own_recipe(choice, folder):
+    arguments = [choice, f"--data.folder={folder}", "--data.crop=16", "--model.n_layers=2"]
+    assert cli._Command(arguments).model.loss == "psnr"
+    with pytest.raises(ValueError, match="ALISTA is built for one matrix"):
+        cli._Command([*arguments, "--model.baseline=ALISTA"])
+
+
+def test_a_small_crop_keeps_its_shape_when_rows_are_held_out(folder):
+    data = ImageData(folder, crop=16)
+    y, x, _ = batch = next(iter(data.train_dataloader()))
+    trial = UnrolledModule(tsb.PatchSBL().unroll(2), data.A, loss="held_out").trial(batch, 0, hide=True)
+    assert trial.y.shape[-1] < y.shape[-1]
+    assert distance(tsb.PatchSBL()(trial.y, trial.A), x) < 0.3

@@ -1,6 +1,7 @@
 import copy
 import json
 import random
+import re
 import sys
 from argparse import ArgumentError
 from pathlib import Path
@@ -279,6 +280,47 @@ def test_the_best_epoch_is_kept():
     assert module.net.raw_threshold.min() > 4
     module.restore_best()
     assert 0 < module.net.raw_threshold.abs().max() < 0.2
+
+
+@pytest.mark.parametrize("spoilt", [False, True])
+def test_steps_after_the_last_validation_are_kept_if_they_help(spoilt):
+    data = SyntheticData(shape=(10, 20), snr_db=30, n_test=4, n_batches=5, seed=1)
+    module = UnrolledModule(tsb.Lasso(0.1).unroll(2), data.A, lr=0.1)
+    validated = float(fit(module, data, 2, max_steps=9).callback_metrics["val_nmse_db"])
+    module.net.raw_threshold.data += 5 * spoilt
+    module.restore_best()
+    y, x = data.validation_set
+    gain = validated - float(tsb.metrics.nmse_db(module(y).detach(), x))
+    assert abs(gain) < 1e-3 if spoilt else gain > 0.01
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        ("--data.snr=3", r"SyntheticData has no setting snr \(did you mean snr_db"),
+        ("--model.solver=Laso", r"no class Laso \(did you mean Lasso"),
+        ("--data=Arraydata", r"no class Arraydata \(did you mean ArrayData"),
+        ("--data.snr_db=much", r"(?s)snr_db.*value: much$"),
+    ],
+)
+def test_a_mistyped_flag_is_named(mistake, cause):
+    with pytest.raises(ArgumentError) as caught:
+        cli._Command(["--config=synthetic", mistake])
+    assert re.search(cause, cli._plain(caught.value))
+    assert "NoneType" not in cli._plain(caught.value)
+
+
+@pytest.mark.parametrize("solver", ["VAMP", "FastSBL"])
+def test_the_default_recipe_takes_any_solver_and_flags_in_any_order(command, solver):
+    own = ["--data.y=own.npz", "--data.A=own.npz", "--data=ArrayData", "--model.loss=held_out"]
+    assert type(cli._Command([*own, f"--model.solver={solver}"]).model.fixed).__name__ == solver
+
+
+def test_a_run_without_a_logger_does_not_overwrite_another(command):
+    Path("runs").mkdir()
+    Path("runs/config.yaml").touch()
+    with pytest.raises(SystemExit, match="runs holds an earlier run"):
+        command("--config=own.yaml", "--trainer.logger=false")
 
 
 def test_a_trained_matrix_measures_afresh():

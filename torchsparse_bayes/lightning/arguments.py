@@ -15,6 +15,8 @@ from .resuming import find_checkpoint
 CONFIG = ("-c", "--config")
 _RECIPES = Path(__file__).parent / "recipes"
 _BUNDLED = ", ".join(sorted(path.stem for path in _RECIPES.glob("*.yaml")))
+# The solvers that have everything in a recipe's list of what to learn.
+_SUITED = {"images": ("PatchSBL",), "patches": ("CCM", "EMSBL"), "synthetic": ("CCM", "EMSBL")}
 
 HELP = f"""\
 Examples:
@@ -39,7 +41,8 @@ Data:
   --data.A, .x, .y FILE   for ArrayData: .npy, .npz, .mat, .csv, .pt or safetensors; FILE:KEY picks one array
   --data.basis NAME       for ArrayData: dct or a wavelet, if x is sparse only in that basis
   --data.folder FOLDER    for ImageData and PatchData: your pictures
-  --data.noise_std S      the noise that is added to A x; or --data.snr_db
+  --data.task NAME        for ImageData: cs, mri, blur, inpaint or blocks
+  --data.noise_std S      the noise that is added to A x; or, except for pictures, --data.snr_db
   --data.help CLASS       every setting of a data class
 
 Net:
@@ -134,6 +137,9 @@ def _default_recipe(arguments: list[str]) -> str:
         if not config.is_file():
             raise FileNotFoundError(f"There is no {config} to go with {checkpoint}; name the recipe with --config.")
         return str(config)
+    data = value_of(arguments, "--data", "--data.class_path")
+    if value_of(arguments, "--data.task") if data is None else data.rpartition(".")[2] == "ImageData":
+        return "images"
     if available("skimage"):
         return "patches"
     print(f"scikit-image is missing, so this run trains on synthetic signals. For real images, {HOW}.", file=sys.stderr)
@@ -145,12 +151,16 @@ def _dropped_from(recipe: Path, arguments: list[str]) -> list[str]:
     data = (value_of(arguments, "--data", "--data.class_path") or "").rpartition(".")[2]
     is_class = data.isidentifier() and data not in ("yaml", "yml", "json")
     solver = value_of(arguments, "--model.solver", "--model.solver.class_path")
+    has_prior = recipe.stem != "images" and "prior" in " ".join(arguments)
+    suited = (*_SUITED[recipe.stem], *["VAMP"] * has_prior)  # VAMP learns a prior only if it is given one
+    other_data = is_class and f".{data}\n" not in recipe.read_text()
     dropped = {
         # The parser would hand the recipe's noise on to any other data class that takes one.
-        "--data=null": is_class and f".{data}\n" not in recipe.read_text(),
+        "--data=null": other_data,
+        # Its settings may come before its name.
+        f"--data={value_of(arguments, '--data', '--data.class_path')}": other_data,
         # The demo's rival learns matrices, which this loss cannot train.
         "--rivals=[]": value_of(arguments, "--model.loss") == "held_out",
-        "--model.learn=[threshold,step]": solver is not None
-        and not any(own in solver for own in ("CCM", "VAMP", "SBL")),
+        "--model.learn=[threshold,step]": solver is not None and not any(own in solver for own in suited),
     }
     return [argument for argument, applies in dropped.items() if applies]

@@ -1,5 +1,6 @@
 """The command ``tsb-train``: train a net from a recipe, and compare it with the classical solvers."""
 
+import pydoc
 import re
 import sys
 import warnings
@@ -12,8 +13,9 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from ..base.checks import suggestion
 from ..base.extras import HOW, available
-from ..base.part import trusted
+from ..base.part import argument_names, trusted
 from ..core.bound import Synthesised
 from ..core.saving import save
 from .arguments import HELP, anchor_paths, complete, value_of
@@ -33,9 +35,10 @@ _REFUSALS = (
     NotImplementedError,
     MisconfigurationException,
 )
-# Batches are drawn faster than a worker could hand them over, they resume exactly in the middle of an epoch, and
-# Lightning's notice about torch is not the user's.
-_NOISE = ".*does not have many workers.*|.*before the epoch ended.*|.*LeafSpec.*"
+# Batches are drawn faster than a worker could hand them over, they resume exactly in the middle of an epoch, a resumed
+# run is meant to have a new folder, and Lightning's notice about torch is not the user's.
+_NOISE = ".*does not have many workers.*|.*before the epoch ended.*|The dirpath has changed.*|.*LeafSpec.*"
+_WRAPPING = r"(?m)^[ -]*(Does not validate|Subtypes:|Errors:|Expected.*NoneType'>$|Given value( type|: Nested)).*\n?"
 
 
 class _Command(LightningCLI):
@@ -132,6 +135,10 @@ def main() -> None:
         if value_of(sys.argv[1:], "--traceback") in ("true", "True"):
             raise
         sys.exit(f"tsb-train: error: {_plain(error)}")
+    except RuntimeError as error:
+        if not (taken := re.match(r"SaveConfigCallback expected (.*) to NOT exist", str(error))):
+            raise
+        sys.exit(f"tsb-train: error: {Path(taken[1]).parent} holds an earlier run; move it, or choose another folder.")
 
 
 def _plain(error: Exception) -> str:
@@ -142,4 +149,26 @@ def _plain(error: Exception) -> str:
         name = missing[1] or missing[2]
         return f"The solver needs {name}: add --model.solver.{name} VALUE, or put it under init_args in the recipe."
     wrapped = re.match(r"Does not validate against any .*?\nErrors:\n  - (.*?)\n  - Expected", text, re.DOTALL)
-    return wrapped[1] if wrapped else text
+    return wrapped[1] if wrapped else _mistyped(text) or re.sub(_WRAPPING, "", text).rstrip()
+
+
+def _mistyped(text: str) -> str | None:
+    """Name a setting or a class that does not exist, and those that do."""
+    if found := re.search(r"class_path '([\w.]+)':\s+Option '(\w+)' is not accepted", text):
+        kind: Any = pydoc.locate(found[1])
+        if kind is InverseData:
+            return f"{found[2]} needs a class of data: give --data CLASS, or class_path and init_args in the recipe."
+        if names := argument_names(kind) if isinstance(kind, type) else ():
+            return (
+                f"{kind.__name__} has no setting {found[2]}{suggestion(found[2], names)}; it takes {', '.join(names)}."
+            )
+    if found := re.search(
+        r".*Subtypes: \[<class '([\w.]+)'>.*Expected a dot import path string: (\S+)", text, re.DOTALL
+    ):
+        base: Any = pydoc.locate(found[1])
+        rooms = (sys.modules[f"torchsparse_bayes{room}"] for room in ("", ".lightning", ".priors", ".penalties"))
+        kinds = {name: kind for room in rooms for name, kind in vars(room).items()}
+        names = [name for name, kind in kinds.items() if isinstance(kind, type) and base in kind.__mro__[1:]]
+        if names:
+            return f"There is no class {found[2]}{suggestion(found[2], names)}; choose from {', '.join(names)}."
+    return None

@@ -70,6 +70,10 @@ class Recipe(UnrolledModule):
         if baseline is not None:
             if solver is not None:
                 raise ValueError(f"Give a solver or a baseline, not both; got baseline {baseline}.")
+            if isinstance(data, ImageData):
+                raise ValueError(
+                    f"{baseline} is built for one matrix, and ImageData draws one for each batch; use PatchData."
+                )
             net, name = _LEARNED[baseline](data.A, n_layers), str(baseline)
         else:
             solver = solver or _default_solver(data)

@@ -30,7 +30,8 @@ def check_fits(checkpoint: Path, model: nn.Module, data: InverseData) -> None:
     if changed or _holds_another_map(saved, model):
         name = changed[0] if changed else "A"
         source = data.files.get(name, "the data's settings")
-        raise ValueError(f"{name}, from {source}, has changed since {checkpoint}; restore it, or start a new run.")
+        what = f"The set of pictures in {source}" if name == "folder" else f"{name}, from {source},"
+        raise ValueError(f"{what} has changed since {checkpoint}; restore it, or start a new run.")
     ours, theirs = ({key: value.shape for key, value in state.items()} for state in (model.state_dict(), saved))
     if ours != theirs:
         differing = sorted({key for key, _ in ours.items() ^ theirs.items()})

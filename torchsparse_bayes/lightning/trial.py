@@ -15,6 +15,7 @@ from ..core.bound import Bound
 from ..core.solution import ConvergenceWarning, Solution
 from ..operators import Dense, Operator
 from ..operators.base import dense, is_small
+from ..operators.structure import signal_shape_of
 from ..solvers.classical.oracle import SupportOracle
 
 
@@ -83,6 +84,8 @@ def held_out_trial(y: Tensor, A: Operator, share: float, generator: torch.Genera
     count = min(max(round(share * m), 1), m - 1)
     hidden, seen = torch.randperm(m, generator=generator).to(y.device).split([count, m - count])
     rest = Dense(dense(A).matrix[..., seen, :]) if is_small(A) else _Rows(seen, m) @ A
+    if shape := signal_shape_of(A):
+        rest.signal_shape = shape
     return Trial(y[..., seen], rest, "held_out_db", lambda estimate: _errors(A(estimate)[..., hidden], y[..., hidden]))
 
 

@@ -123,6 +123,11 @@ class InverseData(LightningDataModule):
             with open(found[0], "rb") as file:
                 self.files[name], self.digests[name] = found[0], hashlib.file_digest(file, "sha256").hexdigest()
 
+    def note_folder(self, folder: Any, digest: Any) -> None:
+        """Likewise for the pictures that were read from a folder, if there is one."""
+        if folder is not None:
+            self.files["folder"], self.digests["folder"] = folder, digest.hexdigest()
+
     def remarks(self) -> list[str]:
         """What a report should say about these data."""
         return []

@@ -1,6 +1,7 @@
 """Whole pictures, and the crops that a net for them trains on."""
 
 import copy
+import hashlib
 import os
 from collections.abc import Callable
 from functools import cached_property
@@ -69,16 +70,18 @@ class ImageData(InverseData):
         check_count("crop", crop, 13 if task == "blur" else 2)
         self.task, self.synthetic, self.seed = task, synthetic, check_count("seed", seed, 0)
         self.crop = BLOCK * max(round(crop / BLOCK), 1) if task == "blocks" else crop
+        digest = hashlib.sha256()
         if folder is None:
             require(self.crop <= 256, "crop", crop, "at most 256, the side of the bundled pictures")
             self._pictures = {"validation": [bundled(name) for name in TRAINING], "test": list(map(bundled, TEST))}
             self._pictures["train"] = self._pictures["validation"] + [bundled(name, 384) for name in _LARGER]
         else:
-            self._split(read_folder(folder, self.crop))
+            self._split(read_folder(folder, self.crop, digest))
         self.shape_of_signal = _shape(self._padded(self._pictures["test"][0]))
         self._operators: dict[Shape, Operator] = {}
         noise_std = 0.0 if task == "blocks" else noise_std
         super().__init__(self._whole(self.shape_of_signal), noise_std, None, batch_size, n_batches, seed, num_workers)
+        self.note_folder(folder, digest)
 
     def _split(self, pictures: list[Tensor]) -> None:
         pictures = [pictures[index] for index in torch.randperm(len(pictures), generator=stream(self.seed, "rows"))]

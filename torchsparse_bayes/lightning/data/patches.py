@@ -1,5 +1,6 @@
 """Patches of real images."""
 
+import hashlib
 import os
 
 import torch
@@ -61,7 +62,9 @@ class PatchData(InverseData):
             self._training, self._test = ([_grey(name) for name in names] for names in (TRAINING, _TEST))
             self._validation = self._training
         else:
-            self._split(read_folder(folder, patch_size))
+            digest = hashlib.sha256()
+            self._split(read_folder(folder, patch_size, digest))
+            self.note_folder(folder, digest)
 
     def _split(self, pictures: list[Tensor]) -> None:
         pictures = [pictures[index] for index in torch.randperm(len(pictures), generator=stream(self.seed, "rows"))]
