@@ -45,7 +45,7 @@ def test_each_task_keeps_its_share(task, rank):
 
 def test_batches_follow_the_seed_and_have_fresh_operators(folder):
     def task(shape):
-        return tsb.operators.Masked(torch.rand(shape).flatten() < 0.5)
+        return tsb.operators.Masked((torch.rand(shape).numpy() < np.random.rand(*shape)).ravel())
 
     first, again = (
         list(ImageData(folder, task=task, crop=16, synthetic=0.5, n_batches=2).train_dataloader()) for _ in range(2)
@@ -57,6 +57,8 @@ def test_batches_follow_the_seed_and_have_fresh_operators(folder):
     assert distance(tsb.PatchSBL()(y, A), x) < 0.3
     with pytest.raises(ValueError, match=r"shape \[3, 3\] for images of shape \[\d+, 40\]"):
         ImageData(folder, task=lambda shape: torch.eye(3), crop=16)
+    with pytest.raises(TypeError, match="function from"):
+        ImageData(folder, task=A, crop=16)
 
 
 def test_a_report_scores_each_whole_picture_without_its_padding(folder):

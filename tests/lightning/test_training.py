@@ -176,6 +176,13 @@ def test_a_run_that_compiled_a_kernel_is_not_the_one_timed():
     assert sizes == [2, 5, 5, 2, 5]
 
 
+def test_solvers_may_be_named_by_numbers():
+    data = SyntheticData(shape=(4, 8), n_test=5)
+    assert str(compare({0.5: tsb.SupportOracle()}, data)).splitlines()[1].startswith("0.5     ")
+    with pytest.raises(TypeError, match="ArrayData"):
+        compare({}, data.test_set)
+
+
 def test_the_baselines_have_no_units():
     y, x = (data := SyntheticData(shape=(10, 20), snr_db=30, n_test=200)).test_set
     x[:, 0] = 0  # a coefficient with no spread to weigh it by

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .. import metrics, plot
+from ..base.checks import check_type
 from ..base.extras import available
 from ..core import Status
 from ..core.bound import Bound
@@ -57,7 +58,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        width = max((len(row["method"]) for row in self.rows), default=0) + 2
+        width = max(len(str(name)) for name in ("method", *(row["method"] for row in self.rows))) + 2
         shown = {
             key: _FIGURES[key][0] for key in (("nmse_db", "psnr_db") if self.metric == "nmse_db" else [self.metric])
         }
@@ -65,7 +66,7 @@ class Report:
         for row in self.rows:
             figures = "  ".join(f"{row[key]:{len(heading)}.2f}" for key, heading in shown.items())
             lines.append(
-                f"{row['method']:{width}}{figures}  "
+                f"{row['method']!s:{width}}{figures}  "
                 f"{1e3 * row['seconds_per_signal']:9.3f}  {row['parameters']:10d}  {row['backend']:8}  "
                 f"{row['fell_short']:10d}"
             )
@@ -117,6 +118,7 @@ def compare(solvers: Mapping[str, Any], data: InverseData, *, progress: bool = F
     """
     if not isinstance(solvers, Mapping):
         raise TypeError(f'solvers must map names to solvers, as in {{"lasso": tsb.Lasso(0.1)}}; got {solvers!r}.')
+    check_type("data", data, InverseData, "tsb.lightning.ArrayData(x, A, y=y)")
     device = device_of(data, device)
     trials = data.trials("test", device)
     x, report = trials[0].x, Report(metric=trials[0].metric, notes=data.remarks())

@@ -3,7 +3,8 @@
 import copy
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -64,6 +65,10 @@ class ImageData(InverseData):
         seed: int = 0,
         num_workers: int = 0,
     ) -> None:
+        if isinstance(task, Operator):
+            raise TypeError(
+                "task must be a function from (height, width) to an operator, as crops and pictures differ."
+            )
         if not callable(task):
             check_choice("task", task, list(TASKS))
         require(0 <= synthetic <= 1, "synthetic", synthetic, "a share between 0 and 1")
@@ -102,8 +107,7 @@ class ImageData(InverseData):
         if isinstance(self.task, str):
             A = TASKS[self.task](shape, np.random.default_rng(seed))
         else:
-            with torch.random.fork_rng(devices=[]):  # a function that draws its operator then follows the data's seed
-                torch.default_generator.manual_seed(seed)
+            with _seeded(seed):  # a function that draws its operator then follows the data's seed
                 A = read_operator(self.task(shape))
         if A.shape[-1] != shape[0] * shape[1]:
             raise ValueError(f"task gave an operator of shape {list(A.shape)} for images of shape {list(shape)}.")
@@ -204,6 +208,19 @@ class ImageData(InverseData):
 
     def test_dataloader(self) -> DataLoader[Any]:
         return self._loader("test")
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators of torch and NumPy, and then put them back."""
+    state = np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            np.random.seed(seed % 2**32)
+            yield
+    finally:
+        np.random.set_state(state)
 
 
 def _shape(picture: Tensor) -> Shape:
