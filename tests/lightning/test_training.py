@@ -340,6 +340,21 @@ def test_a_trained_matrix_measures_afresh():
     assert distance(data.test_set[0], data.test_set[1] @ A.T) < 1e-6 < 0.1 < distance(data.test_set[0], before)
 
 
+def test_a_trained_matrix_is_not_measured_in_workers():
+    data = ArrayData(torch.randn(20, 8), torch.nn.Parameter(torch.randn(4, 8)), n_batches=2, num_workers=1)
+    batches = iter(data.train_dataloader())
+    next(batches)
+    data.A.matrix.data.mul_(2)
+    y, x = next(batches)
+    assert distance(y, data.A(x)) < 1e-6
+
+
+def test_a_net_must_be_given_the_basis_of_its_data():
+    data = ArrayData(torch.randn(20, 8), A := torch.randn(4, 8), basis="dct")
+    with pytest.raises(ValueError, match=r"pass data\.A"):
+        fit(UnrolledModule(tsb.Lasso(0.1).unroll(2), A), data, 1)
+
+
 def test_any_change_to_a_recipe_builds_or_names_the_cause(command):
     recipe, rng = yaml.safe_load((Path(cli.__file__).parent / "recipes/synthetic.yaml").read_text()), random.Random(0)
     recipe["data"]["init_args"] |= {"shape": [4, 8], "n_test": 2}

@@ -16,7 +16,7 @@ from ..operators import Operator
 from ..operators.base import around, as_operator
 from ..operators.views import dtype_and_device
 from ..solvers.ccm.ccm import CCM
-from .data.base import stream
+from .data.base import InverseData, stream
 from .trial import Trial, figure, held_out_trial, peak_trial, truth_trial
 
 _LOSSES = ("supervised", "all_layers", "objective", "held_out", "peak", "psnr")
@@ -250,6 +250,9 @@ class UnrolledModule(LightningModule):
                 f"precision={self.trainer.precision!r} would round A and the thresholds to half precision, while the "
                 "solvers work in float32 anyway; use 'bf16-mixed' or '32-true'."
             )
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, InverseData) and data.synthesis is not None and not _same_map(self.layer.A, data.A):
+            raise ValueError("These data have a basis, so the net finds coefficients: pass data.A, which includes it.")
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **keywords: Any) -> Any:
@@ -315,14 +318,17 @@ def _own_operator(batch: Any) -> Operator | None:
 
 def check_same_map(net: Bound, A: Any) -> None:
     """Refuse an A other than the one that ``net`` is bound to."""
-    if A is None or A is net.A:
-        return
-    own, other = (as_operator(value, "A") for value in (net.A, A))
-    same = own.shape == other.shape
-    if same:
-        probe = torch.randn(own.shape[-1], generator=stream(0, "rows"))
-        with torch.no_grad():
-            ours, theirs = (map(probe.to(dtype_and_device(map)[1])).cpu() for map in (own, other))
-        same = bool((ours - theirs).norm() <= 1e-3 * ours.norm())
-    if not same:
+    if A is not None and not _same_map(net.A, A):
         raise ValueError(f"This {type(net).__name__} is bound to another A than the one given; build it from data.A.")
+
+
+def _same_map(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    own, other = (as_operator(value, "A") for value in (first, second))
+    if own.shape != other.shape:
+        return False
+    probe = torch.randn(own.shape[-1], generator=stream(0, "rows"))
+    with torch.no_grad():
+        ours, theirs = (map(probe.to(dtype_and_device(map)[1])).cpu() for map in (own, other))
+    return bool((ours - theirs).norm() <= 1e-3 * ours.norm())

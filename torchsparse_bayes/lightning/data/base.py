@@ -217,7 +217,8 @@ class InverseData(LightningDataModule):
         drawer.trainer, drawer.A = None, self.cpu_operator
         batches = _Batches(drawer._batch, self.n_batches)
         numbers = _Numbers(batches, self.trainer, self._resumed_at) if self.trainer else None
-        return DataLoader(batches, batch_size=None, sampler=numbers, num_workers=self.num_workers)
+        workers = 0 if self.trains_A else self.num_workers  # a worker would measure with the A that it started with
+        return DataLoader(batches, batch_size=None, sampler=numbers, num_workers=workers)
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self.trainer.global_step if self.trainer else 0, "digests": self.digests}
