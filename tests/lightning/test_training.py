@@ -176,6 +176,18 @@ def test_a_run_that_compiled_a_kernel_is_not_the_one_timed():
     assert sizes == [2, 5, 5, 2, 5]
 
 
+def test_a_large_signal_is_solved_once():
+    sizes = []
+
+    class Counted(tsb.Lasso):
+        def check(self, problem):
+            sizes.append(len(problem.y))
+
+    data = ArrayData(torch.ones(3, 2**19), tsb.operators.Diagonal(torch.ones(2**19)))
+    (row,) = compare({"lasso": Counted(0.1, tol=0, max_iter=1, backend="torch")}, data).rows
+    assert (sizes, row["nmse_db"]) == ([1], pytest.approx(-20, abs=0.1))
+
+
 def test_solvers_may_be_named_by_numbers():
     data = SyntheticData(shape=(4, 8), n_test=5)
     assert str(compare({0.5: tsb.SupportOracle()}, data)).splitlines()[1].startswith("0.5     ")
@@ -198,6 +210,8 @@ def test_a_run_is_enough_to_use_its_net_and_notices_a_changed_file(command):
     basis = tsb.operators.SubsampledDCT(20).H
     expected = basis(tsb.load(run / "net.safetensors")(own["y"], own["A"] @ basis))
     assert distance(tsb.load(run / "layer.safetensors")(own["y"]), expected) < 1e-5
+    with pytest.raises(IsADirectoryError, match=r"net\.safetensors"):
+        tsb.load(run)
     np.savez("own.npz", A=own["A"][::-1], y=own["y"])
     with pytest.raises(SystemExit, match=r"own\.npz, has changed"):
         command("--resume", str(run))

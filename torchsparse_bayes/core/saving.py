@@ -100,6 +100,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     from safetensors import SafetensorError, safe_open
 
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file, such as a run's net.safetensors.")
     with open(path, "rb") as file:
         head = file.read(9)
     if len(head) == 9 and head[8:] != b"{":

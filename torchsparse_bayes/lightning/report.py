@@ -27,6 +27,7 @@ from .data.base import InverseData
 from .module import check_same_map
 from .trial import Trial, joint_score
 
+_MOST_WARMED = 2**18  # entries of x, beyond which a first call would only double a long wait
 # The heading of each figure in the table, and its label on an axis.
 _FIGURES = {
     "nmse_db": ("NMSE dB", "NMSE (dB)"),
@@ -173,7 +174,8 @@ def on_device(solver: Any, device: torch.device) -> Any:
 def _timed(trial: Trial, solver: Any, device: torch.device) -> tuple[Solution, float]:
     """Run, and run again if that needed a kernel that was not ready, as a restart of a few problems can."""
     # A first small call fills the operator's caches.
-    replace(trial, y=trial.y[:2], x=None if trial.x is None else trial.x[:2]).run(solver)
+    if trial.A.shape[-1] <= _MOST_WARMED:
+        replace(trial, y=trial.y[:2], x=None if trial.x is None else trial.x[:2]).run(solver)
     for _ in range(2):
         with event.install_recorder("numba:compiler_lock") as compiling:
             begin = _now(device)
