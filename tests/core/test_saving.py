@@ -136,3 +136,10 @@ def test_any_change_to_a_description_gives_a_module_or_names_the_file(name, tmp_
             refusals.append(str(error))
     assert len(refusals) > 50
     assert all(str(path) in message for message in refusals)
+
+
+def test_a_function_is_refused_with_the_remedy(tmp_path):
+    layer = tsb.Lasso(0.1).unroll(2).bind(tsb.operators.Function(torch.diff, (2, 3)))
+    with pytest.raises(TypeError, match="before binding it"):
+        tsb.save(layer, tmp_path / "layer.safetensors")
+    assert not list(tmp_path.iterdir())

@@ -18,6 +18,7 @@ from ..base.checks import require
 from ..base.part import Part, argument_names, definer, holds
 from ..base.registry import class_named, name_of
 from ..base.version import __version__
+from ..operators.foreign import Function, LinearOperator
 from .layer import Plan
 from .unrolled import MOST_NUMBERS, make_plan
 
@@ -157,6 +158,11 @@ class _Writer:
             return {"dict": {key: self.describe(item) for key, item in value.items()}}
         if isinstance(value, Plan):
             return {"plan": {name: self.describe(item) for name, item in dataclasses.asdict(value).items()}}
+        if type(value) in (Function, LinearOperator):
+            raise TypeError(
+                f"tsb.save stores no code, so it cannot write a {type(value).__name__}. Save the solver or net before "
+                "binding it, and bind it to the operator again after tsb.load."
+            )
         name, title = name_of(type(value)), type(value).__name__
         if name is None:
             raise TypeError(
