@@ -101,3 +101,9 @@ def test_a_cache_follows_its_matrix():
     assert layer(y).tolist() == [2, -2]
     layer.A.matrix.mul_(2)
     assert layer(y).tolist() == [1.25, -1.25]
+
+
+def test_an_empty_batch_broadcasts_with_a_batch_of_kernels():
+    A = tsb.operators.Convolution(torch.ones(2, 3), 5, mode="circular")
+    assert A.ridge_solve(torch.ones(0, 1, 5), 0.5).shape == (0, 2, 5)
+    assert tsb.operators.Convolution(torch.ones(0, 3), 5)(torch.ones(5)).shape == (0, 5)

@@ -11,6 +11,8 @@ from .derivatives import in_forward_mode, linearised
 from .devices import hosted
 from .tensors import eps, inner, nonzero, norm, real_dtype, safe_sqrt, widened
 
+_GRADED = 1e4  # the ratio of two norms, at which the squares share only half of double precision's digits
+
 cholesky_solve = hosted(torch.cholesky_solve)
 solve_triangular = hosted(torch.linalg.solve_triangular)
 
@@ -120,6 +122,25 @@ def svd(matrix: Tensor) -> SVD:
     far = (wide.mH if is_wide else wide) @ near * ((values > 0) / nonzero(values)).unsqueeze(-2)
     left, right = (near, far) if is_wide else (far, near)
     return SVD(left.to(matrix.dtype), values.to(real_dtype(matrix.dtype)), right.to(matrix.dtype))
+
+
+def is_graded(norms: Tensor) -> bool:
+    """Whether columns of these norms differ so much that a Gram matrix's rounding would swamp the short ones."""
+    top = norms.amax(-1, keepdim=True)
+    return bool(((norms > 0) & (_GRADED * norms < top) & top.isfinite()).any())
+
+
+@hosted
+def graded_svd(matrix: Tensor) -> SVD:
+    """:func:`svd` for such columns. With the longest first, LAPACK keeps the digits of the small values."""
+    wide = widened(matrix.detach())
+    wide = torch.where(wide.isfinite(), wide, 0)
+    norms, order = norm(wide.mT).mT.sort(descending=True)
+    left, values, right = torch.linalg.svd(wide.gather(-1, order.expand_as(wide)), full_matrices=False)
+    rounding = eps(matrix) * norm(right * norms).squeeze(-1) + eps(values) * values[..., :1]
+    right = right.gather(-1, order.argsort().expand_as(right)).mH.resolve_conj()
+    values = (values * (values > rounding)).to(real_dtype(matrix.dtype))
+    return SVD(left.to(matrix.dtype), values, right.to(matrix.dtype))
 
 
 def ridge_by_svd(matrix: Tensor, factors: SVD, r: Tensor, ridge: Tensor) -> Tensor:

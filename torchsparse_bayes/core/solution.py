@@ -32,7 +32,10 @@ class ConvergenceWarning(UserWarning):
 
 _ADVICE = {
     Status.MAX_ITER: "reached max_iter={max_iter} before tol={tol:.2g}; raise max_iter or tol",
-    Status.STALLED: "cannot be brought to tol={tol:.2g} in {dtype}; raise tol or use double precision",
+    Status.STALLED: (
+        "cannot be brought to tol={tol:.2g} in {dtype}; raise tol or use double precision, and standardise A's "
+        "columns if their norms differ widely"
+    ),
     Status.NOT_MIXED: "have chains that did not mix; raise n_samples and burn_in",
     Status.TARGET_MISSED: "cannot reach the radius, SNR or PAPR that was asked for; relax it",
     Status.DIVERGED: "diverged; use smaller steps or blocks",

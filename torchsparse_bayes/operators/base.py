@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ..base import linalg
-from ..base.checks import broadcast, require
+from ..base.checks import broadcast, on_host, readable, require
 from ..base.part import altered, definer, yielding
 from ..base.random import scrambled
-from ..base.tensors import abs2, as_tensor, is_inexact, like, nonzero, norm, real_dtype, safe_sqrt, working_dtype
+from ..base.tensors import abs2, as_tensor, eps, is_inexact, like, nonzero, norm, real_dtype, safe_sqrt, working_dtype
 from .views import View, Viewed, ability, cached, dtype_and_device, is_lasting, view_of
 
 MAX_ENTRIES = 2**27  # the largest matrix that we build for the user: 512 MB in float32
@@ -184,7 +184,14 @@ class Dense(Operator):
 
     def ridge_solve(self, r: Tensor, ridge: float | Tensor) -> Tensor:
         A, r, ridge = ridge_arguments(self, r, ridge)
-        return linalg.ridge_by_svd(A.matrix, cached(A, "svd", lambda: linalg.svd(A.matrix)), r, ridge)
+        # A card waits for a factorisation in any case, so this read costs nothing more.
+        reads = on_host(A.matrix) or (A.matrix.is_cuda and readable(A.matrix))
+        if not (reads and has_graded_columns(A)):
+            return linalg.ridge_by_svd(A.matrix, cached(A, "svd", lambda: linalg.svd(A.matrix)), r, ridge)
+        left, values, right = cached(A, "graded svd", lambda: linalg.graded_svd(A.matrix))
+        # With no ridge to hold it, a column that may be all rounding is left out, as by a pseudo-inverse.
+        held = (ridge > 0) | (values > eps(values) * values.shape[-1] ** 0.5 * values[..., :1])
+        return linalg.ridge_by_svd(A.matrix, linalg.SVD(left, values * held, right), r, ridge)
 
     def to_dense(self) -> Tensor:
         return view_of(self).matrix.clone()
@@ -275,6 +282,11 @@ class Adjoint(Operator):
 def holds_matrix(A: Any) -> bool:
     """Whether the map is the product with ``A.matrix``."""
     return type(A).forward is Dense.forward
+
+
+def has_graded_columns(A: Operator) -> bool:
+    """Whether the columns' norms differ too much for one Gram matrix. It reads the device, once for a view."""
+    return cached(A, "graded", lambda: linalg.is_graded(A.column_norms()))
 
 
 def is_small(A: Operator) -> bool:

@@ -77,14 +77,17 @@ class Convolution(Operator):
         def build() -> Tensor:
             sides = zip(self._padded[::-1], self.kernel.shape[::-1], strict=False)
             padded = torch.nn.functional.pad(self.kernel, [gap for n, k in sides for gap in (0, n - k)])
+            if padded.numel() == 0:  # the FFT refuses an empty batch
+                return padded * 1j
             return torch.fft.fftn(padded.roll([-offset for offset in self._offsets], self._dims), dim=self._dims)
 
         return cached(self, "response", build)
 
     def _filter(self, x: Tensor, response: Tensor, crop: tuple[int, ...]) -> Tensor:
-        if x.numel() == 0:  # the FFT refuses an empty batch
-            return x.new_zeros(*x.shape[: -len(crop)], math.prod(crop))
         x = x.to(torch.promote_types(x.dtype, self.kernel.dtype))
+        if x.numel() == 0 or response.numel() == 0:  # the FFT refuses an empty batch
+            batch = torch.broadcast_shapes(x.shape[: -len(crop)], response.shape[: -len(crop)])
+            return x.new_zeros(*batch, math.prod(crop))
         if x.is_complex():
             full = torch.fft.ifftn(torch.fft.fftn(x, self._padded, self._dims) * response, dim=self._dims)
         else:

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..base.random import scattered
-from ..base.tensors import abs2, energy, inner, safe_sqrt
+from ..base.tensors import abs2, energy, eps, inner, nonzero, safe_sqrt
 from .base import SMALL_ENTRIES, Composed, Operator, dense, holds_matrix, is_small, ridge_by_steps
 from .convolution import Convolution
 from .diagonal import Diagonal
 from .masked import Masked
+from .sparse import Sparse
 from .stack import Stack
 from .views import cached, dtype_and_device
 
@@ -59,16 +60,29 @@ def squared_entries(A: Operator) -> Tensor:
     return cached(A, "squared entries", build)
 
 
-def probed_column_norms(A: Operator) -> Tensor:
-    """``[..., N]``, each within about a tenth."""
+def probed_column_norms(A: Operator, count: int = _NORM_PROBES) -> Tensor:
+    """``[..., N]``, from ``count`` products, a multiple of eight. By default each is within about a tenth."""
 
     def build() -> Tensor:
         total: Tensor | int = 0
-        for first in range(0, _NORM_PROBES, 8):
+        for first in range(0, count, 8):
             total = total + abs2(A.adjoint(_probes(A, 8, -2, first).sign().to(dtype_and_device(A)[0]))).sum(0)
-        return safe_sqrt(torch.as_tensor(total) / _NORM_PROBES)
+        return safe_sqrt(torch.as_tensor(total) / count)
 
-    return cached(A, "probed column norms", build)
+    return cached(A, f"probed column norms {count}", build)
+
+
+def rough_column_norms(A: Operator) -> Tensor:
+    """``[..., N]``, within a small factor and with no gradient. A column that seems to be zero gets the largest."""
+
+    def build() -> Tensor:
+        exact = holds_matrix(A) or A.orthonormal_columns or isinstance(A, (Sparse, Diagonal, Masked))
+        norms = A.column_norms() if exact else probed_column_norms(A, 8)
+        top = nonzero(norms.amax(-1, keepdim=True))
+        return torch.where(norms > (0 if exact else 2 * eps(top) * top), norms, top)
+
+    with torch.no_grad():
+        return cached(A, "rough column norms", build)
 
 
 def has_exact_ridge(A: Operator) -> bool:

@@ -54,7 +54,12 @@ def finished(
     if not can_widen(solver, problem):
         return run.replace(status=run.status.masked_fill(blurred, Status.STALLED))
     fine = yield Stage("double", values=values, x0=run.state.x, rows=blurred, double=True, trial=True)
-    x = torch.where(blurred.unsqueeze(-1), fine.state.x, run.state.x)
-    status, measure = (torch.where(blurred, getattr(fine, name), getattr(run, name)) for name in ("status", "measure"))
+    return taken_over(run, fine, blurred)
+
+
+def taken_over(run: Run, later: Run, rows: Tensor) -> Run:
+    """``run``, with the answer, status and measure of a ``later`` stage for the problems where ``rows``."""
+    x = torch.where(rows.unsqueeze(-1), later.state.x, run.state.x)
+    status, measure = (torch.where(rows, getattr(later, name), getattr(run, name)) for name in ("status", "measure"))
     iterates = None if run.iterates is None else torch.cat([run.iterates[:-1], x[None]])
     return run.replace(state=run.state.replace(x=x), status=status, measure=measure, iterates=iterates)

@@ -10,10 +10,12 @@ from ...base.checks import check_type
 from ...base.tensors import Value, energy, eps, nonzero, norm, safe_sqrt
 from ...core import Layer, Options, Problem, Solver, Stage, Stages, State, Status, attach
 from ...operators.derived import step_norm
+from ...operators.structure import rough_column_norms
 from ...operators.views import cached
 from ...penalties import L1, Penalty
 from ...penalties.sum import Prox, SumPenalty
 from ..precision import finished, relative
+from ..uneven import UNEVEN
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,7 @@ class BPDN(Solver):
         """For an x outside the radius, how much nearer any x could come: zero at the least-squares fit."""
         r = problem.residual(x)
         outside = norm(r) > self.radius + 10 * problem.reachable_tol * problem.y_norm
-        return torch.where(outside, norm(problem.A.adjoint(r)) / (_gain(problem) * nonzero(norm(r))), torch.inf)
+        return torch.where(outside, norm(problem.A.adjoint(r) / _reach(problem)) / nonzero(norm(r)), torch.inf)
 
     def objective(self, problem: Problem, state: Saddle) -> Tensor:
         return self.penalty.value(state.x)
@@ -153,6 +155,11 @@ class BPDN(Solver):
 def _gain(problem: Problem) -> Tensor:
     """A little more than the norm of A, as the steps are stable only strictly below their bound."""
     return cached(problem.A, "gain", lambda: 1.01 * step_norm(problem.A))
+
+
+def _reach(problem: Problem) -> Tensor:
+    """What a column's correlation is measured against: the gain, unless that would hide a short column."""
+    return cached(problem.A, "reach", lambda: _gain(problem).minimum(UNEVEN * rough_column_norms(problem.A)))
 
 
 def _lengths(problem: Problem, move: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,18 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...base.checks import check_type, tracing
+from ...base.checks import check_type, readable, tracing
+from ...base.part import trusted
 from ...base.tensors import energy, inner, nonzero, norm
-from ...core import Knob, Layer, Linear, Plan, Problem, Run, Solver, Stage, Stages, State, attach, matrix_knobs
+from ...core import Knob, Layer, Linear, Plan, Problem, Run, Solver, Stage, Stages, State, Status, attach, matrix_knobs
 from ...core.implicit import Guess
 from ...operators import Operator
 from ...operators.base import dense, holds_matrix
 from ...operators.derived import scaled_columns, step_norm, unit_columns
 from ...operators.sparse import Sparse
+from ...operators.structure import rough_column_norms
 from ...operators.views import cached
 from ...penalties import Penalty
-from ..precision import finished, relative, residual_scales
+from ..precision import finished, relative, residual_scales, taken_over
+from ..uneven import can_descend, is_uneven
 
+_EVENED = "unit columns"  # the stage in which an operator's columns are scaled, as a matrix's always are
 _RESTART_EVERY = 5  # steps between tests for a restart, each of which costs as much as a step without its products
 
 
@@ -52,6 +56,11 @@ class Penalised(Linear, Solver):
             return cached(A, "unit operator", lambda: scaled_columns(A, 1 / norms)), norms
         if holds_matrix(A) and self.separable() and not problem.plain:
             return unit_columns(A), nonzero(A.column_norms())
+        if problem.stage == _EVENED and has_cheap_matrix(A):
+            return unit_columns(dense(A)), nonzero(dense(A).column_norms())
+        if problem.stage == _EVENED:
+            norms = rough_column_norms(A)
+            return cached(A, "evened operator", lambda: scaled_columns(A, 1 / norms)), norms
         return problem.A, 1.0
 
     def step_length(self, problem: Problem) -> Tensor:
@@ -77,7 +86,27 @@ class Penalised(Linear, Solver):
     def _finishing(self, problem: Problem) -> Generator[Stage, Run, Run]:
         run = yield Stage()
         # The compiled solvers work in double precision throughout.
-        return run if run.backend == "compiled" else (yield from finished(self, problem, run, self.scales))
+        if run.backend == "compiled":
+            return run
+        run = yield from finished(self, problem, run, self.scales)
+        evened = self.separable() and (holds_matrix(problem.A) or isinstance(problem.A, Sparse))
+        if evened or not (readable(run.status) and trusted(self)) or not is_uneven(problem).any():
+            return run
+        return (yield from self._among_uneven_columns(problem, run))
+
+    def _among_uneven_columns(self, problem: Problem, run: Run) -> Generator[Stage, Run, Run]:
+        """Withdraw a false convergence. Go on with a step for each column, if the penalty allows that."""
+        convex = "penalty" not in self._modules or self.penalty.convex
+        false = (run.status == Status.CONVERGED) & can_descend(
+            problem, run.state.x, self.prox, self.penalty_value, convex
+        )
+        run = run.replace(status=run.status.masked_fill(false, Status.STALLED))
+        slow = has_cheap_matrix(problem.A) and problem.max_iter >= self.default_max_iter
+        rows = false | ((run.status == Status.MAX_ITER) & is_uneven(problem) & slow)
+        if not (self.separable() and rows.any()):
+            return run
+        new = yield Stage(_EVENED, x0=run.state.x, rows=rows, trial=True)
+        return taken_over(run, new, rows)
 
     def objective(self, problem: Problem, state: Any) -> Tensor:
         return energy(problem.residual(state.x)).squeeze(-1) / 2 + self.penalty_value(state.x)

@@ -5,14 +5,15 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from ...base.checks import check_type
-from ...base.part import parts_of, rebuild
+from ...base.checks import check_type, readable
+from ...base.part import parts_of, rebuild, trusted
 from ...base.tensors import Value, like
-from ...core import Knob, Layer, Options, Plan, Problem, Run, Stage, Stages, attach
+from ...core import Knob, Layer, Options, Plan, Problem, Run, Stage, Stages, Status, attach
 from ...core.problem import hoisted
 from ...penalties import Penalty
 from ...penalties.base import fixed_prox
 from ..precision import finished, relative, residual_scales
+from ..uneven import can_descend, is_uneven
 from .relaxed import Relaxed, Thresholding
 
 _KNOBS = {"lam": "threshold", "ridge": "ridge"}  # the knob that multiplies each of a penalty's values
@@ -77,7 +78,18 @@ class GIST(Thresholding):
         return self._finishing(problem) if self.penalty.convex and not problem.plain else [Stage()]
 
     def _finishing(self, problem: Problem) -> Generator[Stage, Run, Run]:
-        return (yield from finished(self, problem, (yield Stage()), self._scales))
+        run = yield from finished(self, problem, (yield Stage()), self._scales)
+        if not (readable(run.status) and trusted(self) and is_uneven(problem).any()):
+            return run
+        weight, penalty = self.tau(problem).square(), self.penalty
+        false = (run.status == Status.CONVERGED) & can_descend(
+            problem,
+            run.state.x,
+            lambda v, t: penalty.prox(v, weight * t),
+            lambda x: weight[..., 0] * penalty.value(x),
+            True,
+        )
+        return run.replace(status=run.status.masked_fill(false, Status.STALLED))
 
     def objective(self, problem: Problem, state: Relaxed) -> Tensor:
         return self.misfit(problem, state.x) + self.penalty.value(state.x)

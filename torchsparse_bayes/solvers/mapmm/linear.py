@@ -1,14 +1,15 @@
 """The refit as a linear system: ``x = mean + V A^H (A V A^H + noise)^-1 (y - A mean)``, in double precision."""
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...base.checks import on_host
+from ...base.checks import on_host, readable
 from ...base.linalg import apply, apply_adjoint, cholesky, cholesky_solve, identity
-from ...base.tensors import eps, safe_sqrt, widened
-from ...operators.base import dense
+from ...base.tensors import eps, nonzero, safe_sqrt, widened
+from ...operators.base import dense, has_graded_columns
 from ...operators.views import cached
 from .model import Model, Weights
 
@@ -22,6 +23,9 @@ def solve_dense(model: Model, weights: Weights) -> Tensor:
     matrix = cached(model.A, "double", lambda: widened(matrix))
     mean, variance = map(widened, model.moments(weights))
     r, noise = widened(y) - apply(matrix, mean), widened(model.noise)
+    fits = matrix.shape[-1] <= matrix.shape[-2] or matrix.shape[-1] ** 2 <= _ENTRIES
+    if fits and not model.problem.plain and readable(y) and has_graded_columns(model.A):
+        return (mean + _by_columns(matrix, r, variance, noise, _loaded_each)).to(y.dtype)
     floor = widened(functools.reduce(torch.minimum, [component.variance for component in model.components]))
     shared = matrix.ndim == 2 and floor.ndim <= 1 and noise.numel() == 1 and matrix.shape[-1] ** 2 <= _ENTRIES
     # Sizing the active sets reads values at each step. So, like a kernel, it is for the CPU and not backend="torch".
@@ -40,13 +44,25 @@ def _loaded(gram: Tensor, noise: Tensor) -> Tensor:
     return gram + torch.maximum(noise, rounding).unsqueeze(-1) * identity(gram.shape[-1], gram)
 
 
+def _loaded_each(gram: Tensor, noise: Tensor) -> Tensor:
+    """The same with each entry's own rounding, as that of a long column would swamp the short ones."""
+    rounding = 8 * eps(gram) * gram.shape[-1] * gram.detach().diagonal(dim1=-2, dim2=-1).real
+    return gram + torch.diag_embed(nonzero(torch.maximum(noise, rounding)))
+
+
 def _whole(matrix: Tensor, r: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
     """One factorisation per problem, on the small side of A."""
     if matrix.shape[-2] <= matrix.shape[-1]:
         factor = cholesky(_loaded((matrix * variance.unsqueeze(-2)) @ matrix.mH, noise))
         return variance * apply_adjoint(matrix, cholesky_solve(r.unsqueeze(-1), factor).squeeze(-1))
+    return _by_columns(matrix, r, variance, noise, _loaded)
+
+
+def _by_columns(
+    matrix: Tensor, r: Tensor, variance: Tensor, noise: Tensor, loaded: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor:
     std = safe_sqrt(variance)
-    factor = cholesky(_loaded(std.unsqueeze(-1) * (matrix.mH @ matrix) * std.unsqueeze(-2), noise))
+    factor = cholesky(loaded(std.unsqueeze(-1) * (matrix.mH @ matrix) * std.unsqueeze(-2), noise))
     return std * cholesky_solve((std * apply_adjoint(matrix, r)).unsqueeze(-1), factor).squeeze(-1)
 
 
