@@ -6,6 +6,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from scipy.sparse.linalg import aslinearoperator
 
 import torchsparse_bayes as tsb
 from tests.contract.cases import each, lenient
@@ -213,3 +214,9 @@ def test_a_lasso_takes_its_exact_steps_on_the_host(mode, monkeypatch):
     solution = tsb.Lasso(0.01).solve(*there(y, A))
     assert solution.converged.cpu().all()
     assert distance(solution.x.cpu(), expected.float()) < 1e-4
+
+
+def test_scipy_s_operator_of_doubles_follows_y(mode):
+    y, A, _ = small()
+    solver = tsb.OMP(2, backend="torch")
+    assert distance(solver(*there(y), aslinearoperator(A.double().numpy())).cpu(), solver(y, A)) < 1e-5

@@ -259,3 +259,13 @@ def test_a_second_start_shares_the_matrices_that_the_batch_shares(monkeypatch):
     monkeypatch.setattr(staging, "choose", lambda *given: shapes.append(given[1].A.shape) or run(*given))
     assert distance(tsb.FastSBL()(y, A), expected) < 1e-7
     assert shapes == [(2, 1, 20, 30)] * 2
+
+
+def test_the_x_of_a_subclass_s_own_step_is_not_refitted():
+    class Clamped(tsb.FastSBL):
+        def step(self, problem, state, layer):
+            state = super().step(problem, state, layer)
+            return state.replace(x=state.x.relu())
+
+    y, A, x = sparse()
+    assert distance(Clamped(noise_std=0.01)(y, A), x.relu()) < 0.05

@@ -76,7 +76,8 @@ def test_a_radius_that_short_columns_reach_is_not_called_unreachable():
 def test_a_ridge_solve_keeps_the_short_columns(dtype, n):
     y, A = uneven(1e9, dtype, n=n)
     expected = ridge_fit(y[0], A, torch.full((n,), 0.5))
-    for ours in (Dense(A).ridge_solve(y, 0.25), tsb.LMMSE(Gaussian(), noise_std=0.5)(y, A)):
+    solver, product = tsb.LMMSE(Gaussian(), noise_std=0.5), Dense(torch.eye(len(A))) @ A
+    for ours in (Dense(A).ridge_solve(y, 0.25), product.ridge_solve(y, 0.25), solver(y, A), solver(y, product)):
         assert distance(ours[0] * A.norm(dim=0), expected * A.norm(dim=0)) < 1e-5
 
 

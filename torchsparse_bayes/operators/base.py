@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base import linalg
-from ..base.checks import broadcast, on_host, readable, require
+from ..base.checks import broadcast, readable, require
 from ..base.part import altered, definer, yielding
 from ..base.random import scrambled
 from ..base.tensors import abs2, as_tensor, eps, is_inexact, like, nonzero, norm, real_dtype, safe_sqrt, working_dtype
@@ -125,7 +125,9 @@ class Operator(Viewed):
         A, r, ridge = ridge_arguments(self, r, ridge)
         if A.orthonormal_rows or A.orthonormal_columns:
             return A.adjoint(r) / (1 + ridge)
-        return dense(A).ridge_solve(r, ridge) if math.prod(A.shape) <= SMALL_ENTRIES else ridge_by_steps(A, r, ridge)
+        if math.prod(A.shape) > SMALL_ENTRIES:
+            return ridge_by_steps(A, r, ridge)
+        return careful_ridge(dense(A), r, ridge) if self.call_view is None else dense(A).ridge_solve(r, ridge)
 
     def to_dense(self) -> Tensor:
         """Return the matrix ``[..., M, N]``."""
@@ -184,14 +186,9 @@ class Dense(Operator):
 
     def ridge_solve(self, r: Tensor, ridge: float | Tensor) -> Tensor:
         A, r, ridge = ridge_arguments(self, r, ridge)
-        # A card waits for a factorisation in any case, so this read costs nothing more.
-        reads = on_host(A.matrix) or (A.matrix.is_cuda and readable(A.matrix))
-        if not (reads and has_graded_columns(A)):
-            return linalg.ridge_by_svd(A.matrix, cached(A, "svd", lambda: linalg.svd(A.matrix)), r, ridge)
-        left, values, right = cached(A, "graded svd", lambda: linalg.graded_svd(A.matrix))
-        # With no ridge to hold it, a column that may be all rounding is left out, as by a pseudo-inverse.
-        held = (ridge > 0) | (values > eps(values) * values.shape[-1] ** 0.5 * values[..., :1])
-        return linalg.ridge_by_svd(A.matrix, linalg.SVD(left, values * held, right), r, ridge)
+        if self.call_view is None and readable(A.matrix) and has_graded_columns(A):  # a net may not read
+            return _graded_ridge(A, r, ridge)
+        return linalg.ridge_by_svd(A.matrix, cached(A, "svd", lambda: linalg.svd(A.matrix)), r, ridge)
 
     def to_dense(self) -> Tensor:
         return view_of(self).matrix.clone()
@@ -245,7 +242,7 @@ class Composed(Operator):
             return A.right.adjoint(A.left.ridge_solve(r, ridge))
         if A.left.orthonormal_columns:
             return A.right.ridge_solve(A.left.adjoint(r), ridge)
-        return Operator.ridge_solve(A, r, ridge)
+        return Operator.ridge_solve(self, r, ridge)
 
 
 class Adjoint(Operator):
@@ -330,6 +327,23 @@ def ridge_arguments(A: Any, r: Any, ridge: float | Tensor) -> tuple[Any, Tensor,
         dtype = working_dtype(r.dtype, *A.promoted_dtypes())
         A, r = view_of(A, dtype, r.device), r.to(dtype)
     return A, r, like(ridge, r)
+
+
+def careful_ridge(A: Operator, r: Tensor, ridge: Tensor) -> Tensor:
+    """A view's ``ridge_solve``, for a caller that may read the device to see whether its columns are graded."""
+    derived = type(A).ridge_solve in (Operator.ridge_solve, Composed.ridge_solve) and not A.orthonormal_columns
+    if readable(r) and (holds_matrix(A) or (derived and math.prod(A.shape) <= SMALL_ENTRIES)):
+        matrix = dense(A)
+        if not A.orthonormal_rows and has_graded_columns(matrix):
+            return _graded_ridge(matrix, r, ridge)
+    return A.ridge_solve(r, ridge)
+
+
+def _graded_ridge(A: Dense, r: Tensor, ridge: Tensor) -> Tensor:
+    left, values, right = cached(A, "graded svd", lambda: linalg.graded_svd(A.matrix))
+    # With no ridge to hold it, a column that may be all rounding is left out, as by a pseudo-inverse.
+    held = (ridge > 0) | (values > eps(values) * values.shape[-1] ** 0.5 * values[..., :1])
+    return linalg.ridge_by_svd(A.matrix, linalg.SVD(left, values * held, right), r, ridge)
 
 
 def ridge_by_steps(

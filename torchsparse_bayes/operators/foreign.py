@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.checks import check_shape, require
+from ..base.devices import moved
 from ..base.tensors import as_tensor, working_dtype
 from .base import ADAPTERS, Operator
 
@@ -73,7 +74,7 @@ class HostProduct(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, product: ArrayMap, adjoint: ArrayMap, length: int) -> Tensor:
-        columns = x.reshape(-1, x.shape[-1]).numpy(force=True).T
+        columns = x.reshape(-1, x.shape[-1]).cpu().numpy(force=True).T
         result = np.array(product(columns).T, columns.dtype, order="C") if columns.size else columns[:0]
         return torch.from_numpy(result).reshape(*x.shape[:-1], length).to(x.device)
 
@@ -105,6 +106,11 @@ class LinearOperator(Operator):
 
     def promoted_dtypes(self) -> list[torch.dtype]:
         return [self._dtype]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A device without double precision gets the products rounded, as it gets a NumPy matrix.
+        self._dtype = moved(torch.empty(0, dtype=self._dtype, device="cpu"), fn(torch.empty(0)).device).dtype
+        return super()._apply(fn, recurse)
 
     def forward(self, x: Tensor) -> Tensor:
         return HostProduct.apply(self._promoted(x), self._product, self._adjoint, self.shape[0])

@@ -10,7 +10,7 @@ from ...base.devices import hosted
 from ...base.linalg import apply, cholesky, identity
 from ...base.tensors import Value, eps, nonzero, safe_sqrt, widened
 from ...core import DirectSolver, Options, Problem, State
-from ...operators.base import around, dense
+from ...operators.base import around, careful_ridge, dense
 from ...operators.derived import scaled_columns
 from ...priors import Prior
 from ...priors.base import moments_of
@@ -66,13 +66,13 @@ class LMMSE(DirectSolver):
             mean = torch.zeros_like(problem.initial()) + (0 if self.mean is None else self.mean)
             root = self._root(problem)
             scaled = around(dense(A, "LMMSE with a covariance").matrix @ root)
-            return State(mean + apply(root, scaled.ridge_solve(problem.residual(mean), ridge)))
+            return State(mean + apply(root, careful_ridge(scaled, problem.residual(mean), ridge)))
         mean, variance = moments_of(self.prior, problem.y, strict=True)
         mean = torch.zeros_like(problem.initial()) + mean
         if variance.ndim == 0 or variance.shape[-1] == 1:
-            return State(mean + (variance > 0) * A.ridge_solve(problem.residual(mean), ridge / nonzero(variance)))
+            return State(mean + (variance > 0) * careful_ridge(A, problem.residual(mean), ridge / nonzero(variance)))
         std = safe_sqrt(variance)
-        return State(mean + std * scaled_columns(A, std).ridge_solve(problem.residual(mean), ridge))
+        return State(mean + std * careful_ridge(scaled_columns(A, std), problem.residual(mean), ridge))
 
     def _root(self, problem: Problem) -> Tensor:
         """A matrix F with F F^H = covariance."""

@@ -141,7 +141,8 @@ class FastSBL(SparseBayes):
         if problem.plain or not readable(problem.y):
             return stages
         searched = self.noise_std is None and problem.x0 is None and self.has_default_prior()
-        return stages if searched else self._without_drift(problem, stages)
+        own_step = type(self).step is not FastSBL.step  # its x need not be the posterior mean
+        return stages if searched or own_step else self._without_drift(problem, stages)
 
     def _without_drift(self, problem: Problem, stages: Any) -> Generator[Stage, Run, Run]:
         """Among nearly dependent columns, rank-one updates lose the mean. Refit where it leaves more than the noise."""
