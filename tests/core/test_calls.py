@@ -106,9 +106,10 @@ class Solving(torch.utils.data.Dataset):
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 def test_kernels_run_in_threads_and_in_workers():
     expected = Solving()[0]
+    # The worker goes first: torch's own matrix product can hang in a process that was forked just as a thread ended.
+    results = list(torch.utils.data.DataLoader(Solving(), batch_size=None, num_workers=1, timeout=120))
     with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(Solving().__getitem__, range(3)))
-    results += list(torch.utils.data.DataLoader(Solving(), batch_size=None, num_workers=1, timeout=120))
+        results += pool.map(Solving().__getitem__, range(3))
     assert all(distance(result, expected) < 1e-9 for result in results)
 
 
