@@ -148,7 +148,8 @@ def _default_recipe(arguments: list[str]) -> str:
 
 def _dropped_from(recipe: Path, arguments: list[str]) -> list[str]:
     """Arguments that clear the sections of a bundled recipe that cannot go with the user's."""
-    data = (value_of(arguments, "--data", "--data.class_path") or "").rpartition(".")[2]
+    given = value_of(arguments, "--data", "--data.class_path")
+    data = (given or "").rpartition(".")[2]
     is_class = data.isidentifier() and data not in ("yaml", "yml", "json")
     solver = value_of(arguments, "--model.solver", "--model.solver.class_path")
     has_prior = recipe.stem != "images" and "prior" in " ".join(arguments)
@@ -158,7 +159,7 @@ def _dropped_from(recipe: Path, arguments: list[str]) -> list[str]:
         # The parser would hand the recipe's noise on to any other data class that takes one.
         "--data=null": other_data,
         # Its settings may come before its name.
-        f"--data={value_of(arguments, '--data', '--data.class_path')}": other_data,
+        f"--data={given}": other_data,
         # The demo's rival learns matrices, which this loss cannot train.
         "--rivals=[]": value_of(arguments, "--model.loss") == "held_out",
         "--model.learn=[threshold,step]": solver is not None and not any(own in solver for own in suited),

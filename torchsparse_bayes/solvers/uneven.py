@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import energy, eps, inner, nonzero, norm
-from ..core import Problem
+from ..core import Problem, Run, Status
 from ..operators.derived import step_norm
 from ..operators.structure import rough_column_norms
 from .precision import residual_scales
@@ -22,19 +22,20 @@ def is_uneven(problem: Problem) -> Tensor:
 
 
 @torch.no_grad()
-def can_descend(
+def falsely_converged(
     problem: Problem,
-    x: Tensor,
+    run: Run,
     prox: Callable[[Tensor, Tensor], Tensor],
     value: Callable[[Tensor], Tensor],
     convex: bool,
 ) -> Tensor:
-    """Whether a step that suits the short columns lowers ``|y - A x|^2 / 2 + value(x)`` by far more than tol allows.
+    """The converged problems where a step that suits the short columns lowers the objective far more than tol allows.
 
-    The lower objective is a proof, so a solution is never doubted. Longer steps are tried only if the penalty is
-    ``convex``, as they would leave another's local minimum.
+    That is ``|y - A x|^2 / 2 + value(x)``. A lower one is a proof, so a solution is never doubted. Longer steps are
+    tried only if the penalty is ``convex``, as they would leave another's local minimum.
     """
-    A, r, uneven = problem.A, problem.residual(x), is_uneven(problem)
+    x, suspect = run.state.x, (run.status == Status.CONVERGED) & is_uneven(problem)
+    A, r = problem.A, problem.residual(x)
     g, squares, step = A.adjoint(r), rough_column_norms(A).square(), step_norm(A) ** -2
     best = now = energy(r) / 2 + value(x).unsqueeze(-1)
     for _ in range(_RUNGS if convex else 1):
@@ -48,4 +49,4 @@ def can_descend(
             break
         step = torch.where(longer, step * UNEVEN**2, step)
     allowed = (UNEVEN * problem.reachable_tol * residual_scales(problem, r)[0]).square() / 2
-    return uneven & (now - best > 1e-4 * now.abs() + allowed + 10 * eps(r) * problem.y_norm * norm(r)).squeeze(-1)
+    return suspect & (now - best > 1e-4 * now.abs() + allowed + 10 * eps(r) * problem.y_norm * norm(r)).squeeze(-1)

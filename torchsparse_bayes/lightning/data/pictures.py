@@ -29,7 +29,8 @@ def read_folder(folder: str | os.PathLike[str], least_side: int, digest: Any = N
     files = [path for path in sorted(folder.rglob("*")) if path.is_file()]
     files = [path for path in files if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
     runs = {path.parent for path in files if path.name == "report.json" and path.with_name("net.safetensors").exists()}
-    files = [path for path in files if path.parent not in runs - {folder}]  # their plots are not the user's pictures
+    runs.discard(folder)
+    files = [path for path in files if path.parent not in runs]  # their plots are not the user's pictures
     side = max(int((_MOST_PIXELS / max(len(files), 1)) ** 0.5), least_side)
     pictures: dict[bytes, Tensor] = {}
     skipped: dict[str, list[str]] = {}

@@ -17,6 +17,7 @@ from ...base.tensors import eps, nonzero
 from ...core import Layer, Problem, Run, Stage, State, Status
 from ...core.staging import can_widen
 from ...operators.sparse import Sparse
+from ..precision import taken_over
 from .proximal import column_scales, has_cheap_matrix
 
 _MOST_STEPS = 1000
@@ -43,9 +44,7 @@ def finished(solver: Any, problem: Problem, run: Run) -> Generator[Stage, Run, R
         rows = short & (turns == turn)
         new = yield Stage("active set", x0=run.state.x, rows=rows, double=True, trial=True, **options)
         lower = solver.objective(problem, new.state) < solver.objective(problem, run.state)
-        won = rows & (lower | (new.status == Status.CONVERGED))
-        state = run.state.replace(x=new.state.x)
-        run = run.replace(state=state, measure=new.measure, status=new.status).keep_where(won, run)
+        run = taken_over(run, new, rows & (lower | (new.status == Status.CONVERGED)))
     return run
 
 

@@ -21,7 +21,7 @@ from ...operators.structure import rough_column_norms
 from ...operators.views import cached
 from ...penalties import Penalty
 from ..precision import finished, relative, residual_scales, taken_over
-from ..uneven import can_descend, is_uneven
+from ..uneven import falsely_converged, is_uneven
 
 _EVENED = "unit columns"  # the stage in which an operator's columns are scaled, as a matrix's always are
 _RESTART_EVERY = 5  # steps between tests for a restart, each of which costs as much as a step without its products
@@ -97,9 +97,7 @@ class Penalised(Linear, Solver):
     def _among_uneven_columns(self, problem: Problem, run: Run) -> Generator[Stage, Run, Run]:
         """Withdraw a false convergence. Go on with a step for each column, if the penalty allows that."""
         convex = "penalty" not in self._modules or self.penalty.convex
-        false = (run.status == Status.CONVERGED) & can_descend(
-            problem, run.state.x, self.prox, self.penalty_value, convex
-        )
+        false = falsely_converged(problem, run, self.prox, self.penalty_value, convex)
         run = run.replace(status=run.status.masked_fill(false, Status.STALLED))
         slow = has_cheap_matrix(problem.A) and problem.max_iter >= self.default_max_iter
         rows = false | ((run.status == Status.MAX_ITER) & is_uneven(problem) & slow)

@@ -13,7 +13,7 @@ from ...core.problem import hoisted
 from ...penalties import Penalty
 from ...penalties.base import fixed_prox
 from ..precision import finished, relative, residual_scales
-from ..uneven import can_descend, is_uneven
+from ..uneven import falsely_converged, is_uneven
 from .relaxed import Relaxed, Thresholding
 
 _KNOBS = {"lam": "threshold", "ridge": "ridge"}  # the knob that multiplies each of a penalty's values
@@ -82,9 +82,9 @@ class GIST(Thresholding):
         if not (readable(run.status) and trusted(self) and is_uneven(problem).any()):
             return run
         weight, penalty = self.tau(problem).square(), self.penalty
-        false = (run.status == Status.CONVERGED) & can_descend(
+        false = falsely_converged(
             problem,
-            run.state.x,
+            run,
             lambda v, t: penalty.prox(v, weight * t),
             lambda x: weight[..., 0] * penalty.value(x),
             True,

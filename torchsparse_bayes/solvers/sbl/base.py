@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...base.checks import check_choice, readable, require
 from ...base.part import definer
-from ...base.tensors import Value, like, nonzero, rho_of, widened
+from ...base.tensors import Value, like, nonzero, rho_of
 from ...core import Options, Problem, Run, Solver, Stage, Stages, attach
 from ...core.problem import hoisted
 from ...core.solution import Lazy
@@ -105,7 +105,7 @@ class SparseBayes(Solver):
         fit = Fit(x, state.variances, state.noise)
         mean, moments, evidence = model.refit(state.variances, state.noise)
         # The intercept must go with x, from which a refit strays among nearly dependent columns.
-        own = model.coefficients(mean) if problem.plain else widened(x if model.snapshots else x.unsqueeze(-2))
+        own = model.coefficients(mean) if problem.plain else model.by_snapshot(x)
         return model.summary(fit, moments.determined, own, self.noise_std) | {
             "log_evidence": like(evidence, x).squeeze(-1),
             "covariance": Lazy(lambda shaped: shaped(covariance(model, fit))),

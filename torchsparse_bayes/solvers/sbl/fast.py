@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...base.checks import readable
-from ...base.tensors import abs2, along, energy, like, nonzero, rho_of, widened
+from ...base.tensors import abs2, along, energy, like, nonzero, rho_of
 from ...core import Knob, Layer, Plan, Problem, Run, Stage, Stages, Status, Subset
 from ...core.problem import hoisted
 from ...priors.scale import best_ratio, cutoff
@@ -148,7 +148,7 @@ class FastSBL(SparseBayes):
         """Among nearly dependent columns, rank-one updates lose the mean. Refit where it leaves more than the noise."""
         run = yield from stages
         model, state = self.model(problem), run.state
-        x = widened(state.x if model.snapshots else state.x.unsqueeze(-2)) / model.scale.unsqueeze(-1)
+        x = model.by_snapshot(state.x) / model.scale.unsqueeze(-1)
         misfit = energy(model.y - x @ model.centred.matrix.mT).mean(-2)
         lost = (misfit > _DRIFTED * model.degrees * state.noise).squeeze(-1)
         if not lost.any():

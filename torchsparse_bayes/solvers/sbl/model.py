@@ -106,6 +106,10 @@ class Model:
         """The floor of a learned variance, about 98 dB below y."""
         return eps(self.y) ** 0.625 / max(self.rows - int(self.level is not None), 1)
 
+    def by_snapshot(self, x: Tensor) -> Tensor:
+        """The user's x as ``[..., L, N]``, in double precision."""
+        return widened(x if self.snapshots else x.unsqueeze(-2))
+
     def first_noise(self, part: float) -> Tensor:
         """The known variance, or else the one that would account for this ``part`` of y's energy."""
         return torch.full_like(self.scale, part) / self.degrees if self.noise is None else self.noise

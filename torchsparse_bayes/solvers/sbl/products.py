@@ -119,7 +119,7 @@ def check(solver: Any, problem: Problem) -> None:
 def extras(solver: Any, problem: Problem, state: Probed) -> dict[str, Any]:
     """Those that need no factorisation."""
     model = model_of(solver, problem)
-    coefficients = widened(state.x if model.snapshots else state.x.unsqueeze(-2))
+    coefficients = model.by_snapshot(state.x)
     system, total = _System(model, state), torch.zeros_like(state.variances)
     for first in range(0, _VARIANCE_PROBES, _PROBES):
         # Scaled to a unit diagonal, so that a small variance is estimated as well as a large one.
